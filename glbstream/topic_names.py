@@ -1,0 +1,58 @@
+"""The names of a deployment's topics, and the rule for naming others."""
+
+import re
+from dataclasses import dataclass
+
+TOPIC_RULE = 'at most 249 of the characters a-z, A-Z, 0-9, ".", "_" and "-", not starting with "_"'
+
+
+def is_safe(topic: str) -> bool:
+    """Whether Kafka takes the name. Those that start with "_" are for its own use."""
+    return re.fullmatch(r"(?!_|\.\.?$)[A-Za-z0-9._-]{1,249}", topic) is not None
+
+
+def canonical(topic: str) -> str:
+    """Kafka refuses two topics whose names differ only in "." and "_"."""
+    return topic.replace("_", ".")
+
+
+@dataclass(frozen=True)
+class Topics:
+    name: str
+
+    @property
+    def jobs(self) -> str:
+        return f"{self.name}.jobs"
+
+    @property
+    def assignments(self) -> str:
+        return f"{self.name}.assignments"
+
+    @property
+    def dead_letters(self) -> str:
+        return f"{self.name}.dead-letters"
+
+    @property
+    def diagnostics(self) -> str:
+        return f"{self.name}.diagnostics"
+
+    @property
+    def dispatcher_state(self) -> str:
+        return f"{self.name}.dispatcher-changelog"
+
+    @property
+    def monitor_state(self) -> str:
+        return f"{self.name}.monitor-changelog"
+
+    def all(self) -> tuple[str, ...]:
+        return (
+            self.jobs,
+            self.assignments,
+            self.dead_letters,
+            self.diagnostics,
+            self.dispatcher_state,
+            self.monitor_state,
+        )
+
+    def is_ours(self, topic: str) -> bool:
+        return canonical(topic) in map(canonical, self.all())
