@@ -1,0 +1,133 @@
+"""A file or a pipe as chunks of bounded size, unpacked if it is gzip or zstd.
+
+Nothing here seeks, and nothing waits for more bytes than it needs, so a pipe works like a file.
+"""
+
+import contextlib
+import io
+import os
+import stat
+import sys
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import cast
+
+import zstandard
+
+from .reading import Reading
+
+CHUNK_BYTES = 1 << 16
+
+# The most that a reader holds of one record. It is past the limit of an event, so that an event
+# which is merely too large is one rejected row, and so that kcat's escapes fit.
+RECORD_BYTES = 8_000_000
+
+# zstd has no cap on one call's output, and can make 128 KiB from 4 bytes: this bounds it at 4 MiB.
+_ZSTD_SIP = 128
+
+
+class Stream:
+    """Chunks of bytes, whose start can be looked at before they are read."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks = filter(None, chunks)
+        self._ahead: deque[bytes] = deque()
+
+    def peek(self, size: int) -> bytes:
+        """The bytes at hand: at least `size` of them, unless the stream is shorter."""
+        held = sum(map(len, self._ahead))
+        while held < size and (chunk := next(self._chunks, b"")):
+            self._ahead.append(chunk)
+            held += len(chunk)
+        return b"".join(self._ahead)
+
+    def __iter__(self) -> Iterator[bytes]:
+        while self._ahead:
+            yield self._ahead.popleft()
+        yield from self._chunks
+
+
+def file_chunks(
+    source: str, reading: Reading, progress: Callable[[float], None] | None
+) -> Iterator[bytes]:
+    """The bytes of a path, or of standard input for "-", as they come."""
+    try:
+        with contextlib.ExitStack() as stack:
+            if source != "-":
+                file = stack.enter_context(open(source, "rb"))
+            elif sys.stdin is None:
+                raise reading.refusal("It is closed. Pipe a log in, or give a file.")
+            else:
+                file = cast(io.BufferedReader, sys.stdin.buffer)
+            size, done = _size(file), 0
+            while chunk := file.read1(CHUNK_BYTES):
+                done += len(chunk)
+                if progress and size:
+                    progress(min(done / size, 1.0))
+                yield chunk
+    except OSError as error:
+        raise reading.refusal(f"{error.strerror or error}. Give the path of a log file.") from None
+
+
+def _size(file: io.BufferedReader) -> int:
+    """The size of a regular file, or 0."""
+    try:
+        status = os.fstat(file.fileno())
+    except OSError:
+        return 0
+    return status.st_size if stat.S_ISREG(status.st_mode) else 0
+
+
+def unpacked(stream: Stream, reading: Reading) -> Stream:
+    magic = stream.peek(4)[:4]
+    if magic.startswith(b"\x1f\x8b"):
+        return Stream(_whole(_gunzip(stream), "gzip", reading))
+    # The second form is a skippable frame, with which pzstd starts its files.
+    if magic == b"\x28\xb5\x2f\xfd" or magic[1:] == b"\x2a\x4d\x18":
+        return Stream(_whole(_unzstd(stream), "zstd", reading))
+    return stream
+
+
+def _whole(chunks: Iterator[bytes], kind: str, reading: Reading) -> Iterator[bytes]:
+    try:
+        yield from chunks
+    except EOFError:
+        raise reading.refusal(f"The {kind} archive is cut short. Copy it again.") from None
+    except (zlib.error, zstandard.ZstdError) as error:
+        raise reading.refusal(
+            f"The {kind} archive cannot be unpacked ({error}). Copy it again, or unpack it first."
+        ) from None
+
+
+def _gunzip(stream: Stream) -> Iterator[bytes]:
+    member = zlib.decompressobj(wbits=31)
+    for data in stream:
+        while data:
+            if member.eof:
+                # Tapes and block devices pad an archive with zeros.
+                if not (data := data.lstrip(b"\0")):
+                    break
+                member = zlib.decompressobj(wbits=31)
+            yield member.decompress(data, CHUNK_BYTES)
+            data = member.unused_data if member.eof else member.unconsumed_tail
+    if not member.eof:
+        raise EOFError
+
+
+def _unzstd(stream: Stream) -> Iterator[bytes]:
+    decompressor = zstandard.ZstdDecompressor()
+    frame = decompressor.decompressobj()
+    for chunk in stream:
+        for data in _slices(chunk, _ZSTD_SIP):
+            while data:
+                if frame.eof:
+                    frame = decompressor.decompressobj()
+                yield from _slices(frame.decompress(data), CHUNK_BYTES)
+                data = frame.unused_data if frame.eof else b""
+    if not frame.eof:
+        raise EOFError
+
+
+def _slices(data: bytes, size: int) -> Iterator[bytes]:
+    return (data[start : start + size] for start in range(0, len(data), size))

@@ -1,0 +1,36 @@
+"""Assignments as CSV that is safe to open in a spreadsheet."""
+
+import csv
+from typing import TextIO
+
+from ..events import Assignment
+
+_COLUMNS = ("id", "pool", "seq", "offset", "machine", "option", "load", "epoch", "phase")
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+
+
+class CsvWriter:
+    """Writes a header, then a row for each machine that an assignment loads.
+
+    The rows of a gang share their `id` and `seq`, so summing `load` by `machine` gives the
+    machines' loads. Open the file with `newline=""`.
+    """
+
+    def __init__(self, file: TextIO) -> None:
+        self._write = csv.writer(file).writerow
+        self._write(_COLUMNS)
+
+    def write(self, assignment: Assignment) -> None:
+        a = assignment
+        job = (_inert(a.id), _inert(a.pool), a.seq, a.offset)
+        for machine, load in a.loads.items():
+            self._write((*job, _inert(machine), a.option, load, a.epoch, a.phase))
+
+
+def _inert(cell: str | int) -> str | int:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if isinstance(cell, str) and (
+        cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(_FORMULA_STARTS)
+    ):
+        return f"'{cell}"
+    return cell
