@@ -8,6 +8,11 @@ from ..text import quoted
 from .reading import Reading
 from .stream import RECORD_BYTES, Stream
 
+Line = tuple[int, str]
+
+_HEAD_LINES = 500
+_HEAD_CHARS = 1_000_000
+
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,7 +22,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # With no mark, the zero bytes of two ASCII characters give the encoding away.
-_ZEROS = {
+_ZEROS: dict[tuple[bool, ...], str] = {
     (False, True, False, True): "utf-16-le",
     (True, False, True, False): "utf-16-be",
     (False, True, True, True): "utf-32-le",
@@ -31,18 +36,13 @@ def as_utf8(stream: Stream, reading: Reading) -> Stream:
     encoding = (
         next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
         or reading.options.encoding
-        or _ZEROS.get(tuple(not byte for byte in start), "utf-8")  # type: ignore[arg-type]
+        or _ZEROS.get(tuple(not byte for byte in start), "utf-8")
     )
     if codecs.lookup(encoding).name != "utf-8":
         stream = Stream(_transcode(stream, encoding, reading))
-    return Stream(_unmarked(stream))
-
-
-def _unmarked(stream: Stream) -> Iterator[bytes]:
-    chunks, start = iter(stream), b""
-    while len(start) < len(codecs.BOM_UTF8) and (chunk := next(chunks, b"")):
-        start += chunk
-    return itertools.chain([start.removeprefix(codecs.BOM_UTF8)], chunks)
+    if stream.peek(len(codecs.BOM_UTF8)).startswith(codecs.BOM_UTF8):
+        stream.drop(len(codecs.BOM_UTF8))
+    return stream
 
 
 def _transcode(stream: Stream, encoding: str, reading: Reading) -> Iterator[bytes]:
@@ -57,40 +57,61 @@ def _transcode(stream: Stream, encoding: str, reading: Reading) -> Iterator[byte
 
 
 def byte_lines(stream: Stream, reading: Reading) -> Iterator[tuple[int, bytes]]:
-    """Each line with its number, and with its end: LF, CRLF or CR."""
-    return enumerate(itertools.chain.from_iterable(_batches(stream, reading)), 1)
+    """Lines with their numbers and their ends: LF, CRLF or CR. Blank ones may be left out."""
+    return itertools.chain.from_iterable(_batches(stream, reading))
 
 
-def _batches(chunks: Iterable[bytes], reading: Reading) -> Iterator[list[bytes]]:
-    rest, count = bytearray(), 0
-    for chunk in chunks:
+def _batches(stream: Stream, reading: Reading) -> Iterator[Iterable[tuple[int, bytes]]]:
+    rest, number = bytearray(), 1
+    for chunk in stream:
         ended = rest.endswith(b"\r") or b"\n" in chunk or b"\r" in chunk
         rest += chunk
         if ended:
-            lines = bytes(rest).splitlines(keepends=True)
+            lines, blank = bytes(rest).splitlines(keepends=True), rest.isspace()
             # A last CR is held back, as it may be the first half of CRLF.
             rest = bytearray(b"" if lines[-1].endswith(b"\n") else lines.pop())
-            count += len(lines)
-            yield lines
+            if not blank:
+                yield enumerate(lines, number)
+            number += len(lines)
         if len(rest) > RECORD_BYTES:
             raise reading.refusal(
                 f"The line is longer than the limit of {RECORD_BYTES:,} bytes. "
                 "Put each job on a line of its own.",
-                count + 1,
+                number,
             )
     if rest:
-        yield [bytes(rest)]
+        yield [(number, bytes(rest))]
 
 
-def text_lines(stream: Stream, reading: Reading) -> Iterator[tuple[int, str]]:
-    """Each line as text. One that is not UTF-8 is taken for Windows-1252, with a warning."""
+class Lines:
+    """The lines of a text that are not blank, numbered. The first of them are `head`."""
+
+    def __init__(self, stream: Stream, reading: Reading) -> None:
+        self._rest = _text_lines(stream, reading)
+        self.head: list[Line] = []
+        self.all_in_head = False
+        size = 0
+        for line in self._rest:
+            self.head.append(line)
+            size += len(line[1])
+            if len(self.head) == _HEAD_LINES or size > _HEAD_CHARS:
+                return
+        self.all_in_head = True
+
+    def __iter__(self) -> Iterator[Line]:
+        return itertools.chain(self.head, self._rest)
+
+
+def _text_lines(stream: Stream, reading: Reading) -> Iterator[Line]:
     for number, line in byte_lines(stream, reading):
         try:
             text = line.decode()
         except UnicodeDecodeError:
             text = _legacy(line, number, reading)
         # Joining files leaves marks inside, and DOS ends a file with Ctrl-Z.
-        yield number, text.lstrip("\ufeff").rstrip("\x1a")
+        text = text.lstrip("\ufeff").rstrip("\x1a")
+        if text.strip():
+            yield number, text
 
 
 def _legacy(line: bytes, number: int, reading: Reading) -> str:

@@ -25,8 +25,8 @@ class Entry(NamedTuple):
 class ReadOptions:
     """What a file cannot always say for itself. Each is a command-line flag of the same name.
 
-    A column is a name from the header, or a number from 1. `decimal` is "." or ",", and
-    `date_order` is "dmy" or "mdy".
+    A column is a name from the header, or a number from 1. `decimal` is "point" or "comma" (or
+    the mark itself), and `date_order` is "dmy" or "mdy".
     """
 
     format: str | None = None
@@ -41,11 +41,12 @@ class ReadOptions:
 
 @dataclass
 class Reading:
-    """One pass over one file."""
+    """One pass over one file. `line` is the line of the row that is being read."""
 
     name: str
     options: ReadOptions
     on_warning: Callable[[str], None]
+    line: int | None = None
     _said: set[str] = field(default_factory=set)
 
     def warn(self, message: str, about: str = "") -> None:
@@ -69,3 +70,7 @@ class BadRow(Exception):
 def checked(job: Job, line: int, time: float | None = None) -> Entry:
     """The entry for a job made from a row, held to the rules of one that was decoded."""
     return Entry(codec.validate(job), line, time)
+
+
+def nowhere() -> BadRow:
+    return BadRow("The job can run on no machine. Give it a cost on at least one.", "no_machine")

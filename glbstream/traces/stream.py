@@ -42,6 +42,10 @@ class Stream:
             held += len(chunk)
         return b"".join(self._ahead)
 
+    def drop(self, size: int) -> None:
+        """Pass over the first `size` bytes."""
+        self._ahead = deque(_slices(self.peek(size)[size:], CHUNK_BYTES))
+
     def __iter__(self) -> Iterator[bytes]:
         while self._ahead:
             yield self._ahead.popleft()

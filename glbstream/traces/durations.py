@@ -1,0 +1,35 @@
+"""pytest-split's durations: a JSON object from test to seconds, or its older list of pairs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from .. import limits
+from ..events import Job, Rejection
+from ..text import quoted
+from .json_values import json_values
+from .reading import Entry, Reading, checked
+from .stream import Stream
+
+
+def read_durations(stream: Stream, reading: Reading) -> Iterator[Entry]:
+    for line, member in json_values(stream, reading, inside=b"[{"):
+        try:
+            if member.startswith(b"["):
+                test, seconds = msgspec.json.decode(member, type=tuple[str, Any])
+            else:
+                [(test, seconds)] = msgspec.json.decode(b"{%b}" % member).items()
+        except UnicodeDecodeError:
+            message = "The text is not UTF-8. Name the file's code page with --encoding."
+            yield Entry(Rejection("undecodable", message), line, None)
+        except (ValueError, RecursionError, msgspec.MsgspecError):
+            shown = quoted(member.decode(errors="replace").strip())
+            message = f'{shown} is not a test and its duration. Write "name": seconds.'
+            yield Entry(Rejection("undecodable", message), line, None)
+        else:
+            if type(seconds) in (int, float) and 0 <= seconds <= limits.MAX_COST:
+                yield checked(Job(test, seconds), line)
+            else:
+                message = f"{quoted(test)} takes {quoted(seconds)}. Give seconds from 0 to 1e18."
+                yield Entry(Rejection("invalid", message), line, None)

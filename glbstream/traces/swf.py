@@ -1,0 +1,71 @@
+"""The Standard Workload Format of the Parallel Workloads Archive. Cost is processor seconds."""
+
+import re
+from collections.abc import Iterator
+
+from ..events import Job
+from ..text import quoted
+from .lines import Lines
+from .reading import BadRow, Entry, Reading, checked
+from .tally import Tally, distinct
+
+_FIELDS = 18
+_ID, _SUBMIT, _RUN_TIME, _PROCESSORS, _REQUESTED, _STATUS = 0, 1, 3, 4, 7, 10
+_PARTIAL_RUN = ("2", "3", "4")
+_NUMBER = re.compile(r"[+-]?\d{1,18}(?:\.\d*)?(?:[eE][+-]?\d\d?)?", re.ASCII)
+
+
+def is_swf(lines: Lines) -> bool:
+    """Comments or unknown values tell it from a matrix that is 18 numbers wide."""
+    rows = [fields for _, text in lines.head if (fields := _fields(text))]
+    full = [row for row in rows if len(row) >= _FIELDS and all(map(_NUMBER.fullmatch, row[:5]))]
+    marked = len(rows) < len(lines.head) or any("-1" in row for row in full)
+    return marked and 2 * len(full) >= len(rows)
+
+
+def read_swf(lines: Lines, reading: Reading) -> Iterator[Entry]:
+    tally = Tally()
+    for line, text in lines:
+        if not (fields := _fields(text)):
+            continue
+        try:
+            cost, submit = _cost(fields), _number(fields, _SUBMIT, "submit time")
+        except BadRow as bad:
+            yield Entry(bad.rejection, line, None)
+            continue
+        count = tally.add(fields[_ID])
+        if count > 1 and fields[_STATUS] in _PARTIAL_RUN:
+            reading.warn("Partial runs (status 2 to 4) are skipped: their job's line sums them.")
+            continue
+        job = Job(distinct(fields[_ID], count, reading), cost)
+        yield checked(job, line, submit if submit >= 0 else None)
+
+
+def _fields(text: str) -> list[str]:
+    return text.partition(";")[0].split()
+
+
+def _cost(fields: list[str]) -> float:
+    if len(fields) < _FIELDS:
+        raise BadRow(f"The row has {len(fields)} of SWF's {_FIELDS} columns. Put -1 for unknowns.")
+    run_time = _number(fields, _RUN_TIME, "run time")
+    if run_time < 0:
+        raise BadRow(
+            f"The run time (column 4) is {fields[_RUN_TIME]}, which means unknown. "
+            "Give seconds, or remove the row."
+        )
+    processors = _number(fields, _PROCESSORS, "processor count")
+    if processors < 0:
+        processors = _number(fields, _REQUESTED, "processor request")
+    if processors < 0 and run_time:
+        raise BadRow("The processors (columns 5 and 8) are unknown. Give one, or remove the row.")
+    return run_time * abs(processors)
+
+
+def _number(fields: list[str], index: int, name: str) -> float:
+    if not _NUMBER.fullmatch(fields[index]):
+        raise BadRow(
+            f"The {name} {quoted(fields[index])} (column {index + 1}) is not a number. "
+            "Give one, or -1 if it is unknown."
+        )
+    return float(fields[index])
