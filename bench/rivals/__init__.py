@@ -1,0 +1,1 @@
+"""The programs that `bench.kafka` measures glbstream against."""
