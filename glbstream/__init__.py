@@ -1,0 +1,43 @@
+"""Online job dispatch with a proven bound on the balance. `glbstream.agents` runs it on Kafka."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import GlbstreamError, InputError
+from .events import Assignment, Done, Job, Machine, RejectedError
+from .settings import Settings
+
+if TYPE_CHECKING:
+    from .arrays import balance
+    from .policies.plugin import CustomPolicy
+    from .policies.smooth_baseline import SmoothBaseline
+    from .pool import Pool
+
+__all__ = [
+    "Assignment",
+    "CustomPolicy",
+    "Done",
+    "GlbstreamError",
+    "InputError",
+    "Job",
+    "Machine",
+    "Pool",
+    "RejectedError",
+    "Settings",
+    "SmoothBaseline",
+    "balance",
+]
+
+# These need numba, which takes a moment to import, so they load on first use.
+_LAZY = {
+    "CustomPolicy": ".policies.plugin",
+    "Pool": ".pool",
+    "SmoothBaseline": ".policies.smooth_baseline",
+    "balance": ".arrays",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name], __name__), name)

@@ -41,7 +41,8 @@ class _Kind(Struct):
     type: Literal["job", "done", "machine"] = "job"
 
 
-class _Prices(Struct):
+class _Loose(Struct):
+    pool: Any = "default"
     costs: Any = None
     options: Any = None
 
@@ -117,7 +118,7 @@ def _decode_any(value: bytes) -> Event | Rejection:
     try:
         return cast(Event, parse(value, type=kinds[parse(value, type=_Kind).type]))
     except msgspec.ValidationError as error:
-        return Rejection("invalid", _bad_cost(value, parse, str(error)) or _explain(str(error)))
+        return _invalid(value, parse, str(error))
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         return Rejection("undecodable", f"{error}. Send one JSON or MessagePack map.")
 
@@ -173,6 +174,16 @@ def _msgpack_is_deep(value: bytes) -> bool:
     return False
 
 
+def _invalid(value: bytes, parse: Any, problem: str) -> Rejection:
+    try:
+        loose = parse(value, type=_Loose)
+    except (ValueError, TypeError, msgspec.MsgspecError):
+        loose = _Loose()
+    message = (problem.endswith("[...]`") and _bad_cost(loose)) or _explain(problem)
+    named = isinstance(loose.pool, str) and 0 < len(loose.pool) <= limits.NAME_CHARS
+    return Rejection("invalid", message, loose.pool if named else "default")
+
+
 def _explain(problem: str) -> str:
     """A decoder's complaint, as the field and what it must be."""
     if missing := re.search(r"missing required field `(\w+)`", problem):
@@ -182,14 +193,8 @@ def _explain(problem: str) -> str:
     return problem[:200]
 
 
-def _bad_cost(value: bytes, parse: Any, problem: str) -> str | None:
+def _bad_cost(prices: _Loose) -> str | None:
     """Name the machine whose cost is wrong, which the decoder's own message does not."""
-    if not problem.endswith("[...]`"):
-        return None
-    try:
-        prices = parse(value, type=_Prices)
-    except (ValueError, TypeError, msgspec.MsgspecError):
-        return None
     options = prices.options if isinstance(prices.options, list) else []
     for field, costs in [("costs", prices.costs), *(("options", option) for option in options)]:
         for name, cost in costs.items() if isinstance(costs, dict) else ():
@@ -222,6 +227,18 @@ def validate(event: Event) -> Event | Rejection:
     if isinstance(checked, Job):
         return Job(checked.id, checked.cost, checked.costs, checked.options, checked.pool, payload)
     return checked
+
+
+def decoded(job: Job) -> Job:
+    """The job with its payload as Python values, or as bytes if Python cannot hold it."""
+    if not isinstance(job.payload, Raw):
+        return job
+    parse: Any = msgspec.msgpack.decode if isinstance(job, MsgpackJob) else msgspec.json.decode
+    try:
+        payload = parse(job.payload)
+    except (ValueError, TypeError, msgspec.MsgspecError):
+        payload = bytes(job.payload)
+    return Job(job.id, job.cost, job.costs, job.options, job.pool, payload)
 
 
 def encode_assignment(assignment: Assignment, job: Event) -> bytes:

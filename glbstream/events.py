@@ -96,6 +96,7 @@ class Rejection(Struct, frozen=True):
 
     reason: Reason
     message: str
+    pool: str = "default"  # the pool that counts it
 
 
 class RejectedError(InputError):

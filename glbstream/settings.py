@@ -15,7 +15,7 @@ from .codec import plain
 from .errors import InputError
 from .events import Name, Speed
 from .text import quoted, suggestion
-from .topic_names import TOPIC_RULE, Topics, is_safe
+from .topic_names import TOPIC_RULE, Topics, delivery_topic, is_safe
 
 Positive = Annotated[float, Meta(gt=0, le=limits.MAX_COST)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -74,9 +74,8 @@ class PoolSettings(Struct, frozen=True):
             return f"p: the largest finite p is {limits.MAX_P:,.0f}. Use inf for makespan."
         if self.epsilon < limits.MIN_EPSILON:
             return f"epsilon: the least epsilon is {limits.MIN_EPSILON}."
-        if self.deliver is not None and not is_safe(
-            self.deliver.replace("{machine}", "m").replace("{pool}", "p")
-        ):
+        sample = delivery_topic(self.deliver, "p", "m", None)
+        if sample is not None and not is_safe(sample):
             return (
                 f"deliver: {quoted(self.deliver)} cannot make a topic. Apart from {{machine}} and "
                 f"{{pool}}, use {TOPIC_RULE}."
@@ -130,6 +129,13 @@ class Settings:
             name: PoolSettings.parse(pool, f"{where}pools.{quoted(name)}: ")
             for name, pool in pool_tables(pools, where).items()
         }
+        for name, pool in parsed.items():
+            for machine in pool.machines:
+                topic = delivery_topic(
+                    pool.deliver, "p" if name == TEMPLATE else name, machine.name, machine.topic
+                )
+                if refusal := Topics(settings.name).refusal(topic):
+                    raise InputError(f"{where}machine {quoted(machine.name)}: {refusal}")
         return dataclasses.replace(settings, pools=parsed)
 
     def _problem(self) -> str | None:

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from .text import quoted
+
 TOPIC_RULE = 'at most 249 of the characters a-z, A-Z, 0-9, ".", "_" and "-", not starting with "_"'
 
 
@@ -14,6 +16,13 @@ def is_safe(topic: str) -> bool:
 def canonical(topic: str) -> str:
     """Kafka refuses two topics whose names differ only in "." and "_"."""
     return topic.replace("_", ".")
+
+
+def delivery_topic(deliver: str | None, pool: str, machine: str, own: str | None) -> str | None:
+    """Where a machine's assignments are copied: its own topic, or the one that `deliver` makes."""
+    if own is not None or deliver is None:
+        return own
+    return re.sub("{(machine|pool)}", lambda m: machine if m[1] == "machine" else pool, deliver)
 
 
 @dataclass(frozen=True)
@@ -56,3 +65,11 @@ class Topics:
 
     def is_ours(self, topic: str) -> bool:
         return canonical(topic) in map(canonical, self.all())
+
+    def refusal(self, topic: str | None) -> str | None:
+        """Why a machine's work cannot go to this topic, if it cannot."""
+        if topic is not None and not is_safe(topic):
+            return f"Its topic {quoted(topic)} is not a safe name. Use {TOPIC_RULE}."
+        if topic is not None and self.is_ours(topic):
+            return f"Its topic {quoted(topic)} is one of glbstream's own. Give it another."
+        return None

@@ -1,0 +1,5 @@
+"""`python -m glbstream`."""
+
+from .cli import main
+
+main()

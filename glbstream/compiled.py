@@ -1,0 +1,51 @@
+"""How functions are compiled: cached on disk, and with exact IEEE arithmetic (no fastmath)."""
+
+import functools
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int32]
+Longs: TypeAlias = NDArray[np.int64]
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Compiled code that other files call.
+_SHARED = ("engine/ledger.py", "engine/offers.py", "policies/kernel.py", "policies/order.py")
+
+
+def jit(function: F) -> F:
+    """Compile a function that allocates nothing. Skipping reference counts makes it much faster."""
+    return _compile(function, _nrt=False)
+
+
+def jit_inline(function: F) -> F:
+    """As `jit`, for the small steps of an inner loop."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def jit_allocating(function: F) -> F:
+    """Compile a function that makes arrays or lists."""
+    return _compile(function, _nrt=True)
+
+
+def _compile(function: F, **options: bool) -> F:
+    compiled = numba.njit(function, error_model="numpy", **options)
+    try:
+        compiled.enable_caching()
+        # numba notices a change to a function's own file, but not to the files it calls into.
+        index = compiled._cache._cache_file
+        index._source_stamp = (index._source_stamp, _shared_checksum())
+    except (RuntimeError, AttributeError, OSError):
+        pass  # With nowhere to write a cache, each process compiles for itself.
+    return cast(F, compiled)
+
+
+@functools.cache
+def _shared_checksum() -> int:
+    return zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))

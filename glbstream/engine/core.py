@@ -1,0 +1,328 @@
+"""A pool: a deterministic state machine over an ordered log of events.
+
+Jobs are admitted one by one and decided in batches. Whatever could change a decision (a machine
+event, a release, a newly learnt name) first settles the jobs before it, so the way in which a log
+is cut into batches changes nothing.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Protocol
+
+import msgspec
+from msgspec import Struct
+
+from .. import limits
+from ..compiled import Longs
+from ..events import Assignment, Done, Event, Job, JobId, Machine, Notice, Rejection
+from ..policies.base import Batch
+from ..settings import PoolSettings
+from ..text import quoted
+from ..topic_names import Topics, delivery_topic
+from . import roster
+from .balancer import Balancer
+from .clock import Clock
+from .fleet import Fleet, Member
+from .ledger import OPEN_JOBS
+from .offers import NO_GROUPS, scale
+from .pending import Pending
+from .recent_ids import RecentIds
+from .shapes import Shape, Shapes, key_and_costs, names_in
+from .state import FORMAT, Changes, Stored, add_pages, check_format, pack
+
+Outcome = Assignment | Rejection | None
+
+# A name first met within this many jobs is taken to have been there from the start.
+_YOUNG = 1024
+_DEFAULT_TOLERANCE = 3600.0
+_TERMS_IN_BATCH = 1 << 20
+
+
+class Observer(Protocol):
+    """Sees all that a pool's own balancer sees, just after it, and changes nothing."""
+
+    def offered(self, batch: Batch) -> None: ...
+    def release(self, job_id: JobId) -> None: ...
+    def machine_changed(
+        self, fleet: Fleet, slot: int, is_new: bool, peers: Longs | None
+    ) -> None: ...
+    def configured(self, settings: PoolSettings) -> None: ...
+
+
+class Tally(Struct):
+    jobs: int = 0
+    rejected: int = 0
+    ignored_done: int = 0  # `done` events for jobs that were not open
+    timed_out: int = 0
+    unknown_names: int = 0
+    oversize: int = 0  # jobs that offered a load above `max_job_load`
+    largest: float = 0.0  # the largest load offered
+
+
+class PoolCore:
+    def __init__(self, name: str, settings: PoolSettings, topics: Topics) -> None:
+        """A pool with no machines yet: follow this with `start` or `restore`."""
+        self.name = name
+        self.settings = settings
+        self.fleet = Fleet()
+        self.balancer = Balancer(settings.policy, settings)
+        self.tally = Tally()
+        self.observer: Observer | None = None
+        self.notices: list[Notice] = []  # for the driver to take
+        self._topics = topics
+        self._learning = True  # until a machine is declared
+        self._clock = Clock()
+        self._recent = RecentIds()
+        self._shapes = Shapes()
+        self._settings_saved = False
+        self._pending = Pending()
+        self._decided: list[tuple[list[int], list[Assignment]]] = []
+        self._offsets: Sequence[int] = ()
+
+    def start(self) -> None:
+        self._change_machines(roster.machine_events(None, self.settings))
+
+    def apply(
+        self,
+        events: Sequence[Event | Rejection],
+        offsets: Sequence[int],
+        times: Sequence[float | None],
+        places: Iterable[int],
+        outcomes: list[Outcome],
+    ) -> None:
+        """Apply the events at `places`, and write what became of each into `outcomes`."""
+        self._offsets = offsets
+        timed = self.settings.load == "open" or len(self.balancer.open) > 0
+        for place in places:
+            event = events[place]
+            if timed:
+                self._advance(times[place])
+            if isinstance(event, Job):
+                rejection = self._admit(event, place)
+            elif isinstance(event, Done):
+                rejection = self._finish(event.id)
+            elif isinstance(event, Machine):
+                rejection = self._declare(event)
+            else:
+                rejection = event
+            if rejection is not None:
+                outcomes[place] = rejection
+                self.tally.rejected += 1
+        self._settle()
+        for decided, assignments in self._decided:
+            for place, assignment in zip(decided, assignments, strict=True):
+                outcomes[place] = assignment
+        self._decided, self._offsets = [], ()
+
+    def configure(self, settings: PoolSettings) -> None:
+        """Take new settings. Machines, loads and open jobs stay, and a new epoch begins."""
+        old, self.settings = self.settings, settings
+        if settings == old:
+            return
+        self._settings_saved = False
+        self.balancer.configure(settings.policy, settings)
+        if self.observer:
+            self.observer.configured(settings)
+        changed = {
+            key: "changed"
+            if key == "machines"
+            else f"{getattr(old, key)} -> {getattr(settings, key)}"
+            for key in settings.__struct_fields__
+            if getattr(old, key) != getattr(settings, key)
+        }
+        self._note("settings changed", epoch=self.balancer.policy.epoch, **changed)
+        self._change_machines(roster.machine_events(old, settings))
+
+    def topic_of(self, member: Member) -> str | None:
+        return delivery_topic(self.settings.deliver, self.name, member.name, member.topic)
+
+    def _admit(self, job: Job, place: int) -> Rejection | None:
+        pending, job_id = self._pending, job.id
+        seq = self.tally.jobs + len(pending.jobs)
+        earlier = self._recent.seq_of.get(job_id)
+        is_open = self.settings.load == "open"
+        if earlier is not None or is_open:
+            if rejection := self._repeated_or_full(job_id, seq, earlier):
+                return rejection
+        key, costs = key_and_costs(job)
+        shape = self._shapes.get(key) or self._new_shape(key, job)
+        if isinstance(shape, Rejection):
+            return shape
+        if shape.unknown:
+            self.tally.unknown_names += len(shape.unknown)
+        if not shape.size:
+            return roster.no_machine(shape.unknown, named=job.cost is None)
+        pending = self._pending
+        pending.places.append(place)
+        pending.jobs.append(job)
+        pending.shapes.append(shape)
+        pending.costs.append(shape.pack(*costs))
+        if is_open:
+            pending.times.append(self._clock.now)
+        self._recent.seq_of[job_id] = seq
+        pending.terms += shape.size
+        if pending.terms > _TERMS_IN_BATCH:
+            self._settle()
+        return None
+
+    def _repeated_or_full(self, job_id: JobId, seq: int, earlier: int | None) -> Rejection | None:
+        is_open, still_open = self.settings.load == "open", self.balancer.open.page_of
+        if earlier is not None and seq - earlier <= self.settings.dedupe:
+            cause = f"was already assigned, as seq {earlier}"
+        elif is_open and (job_id in still_open or self._is_pending(job_id)):
+            cause = "is still open"
+        elif is_open and len(still_open) + len(self._pending.jobs) >= limits.OPEN_JOBS:
+            return Rejection(
+                "pool_full",
+                f"The pool has {limits.OPEN_JOBS:,} open jobs, which is the limit. "
+                'Send "done" for those that finished, or set job_timeout.',
+            )
+        else:
+            return None
+        return Rejection("duplicate", f'"id" {quoted(job_id)} {cause}. Give a new job a new id.')
+
+    def _is_pending(self, job_id: JobId) -> bool:
+        return self._recent.seq_of.get(job_id, -1) >= self.tally.jobs
+
+    def _new_shape(self, key: Hashable, job: Job) -> Shape | Rejection:
+        names = [name for name in names_in(job) if name not in self.fleet.index]
+        if rejection := roster.bad_name(names):
+            return rejection
+        if self._learning and names:
+            joins = self.tally.jobs + len(self._pending.jobs) >= _YOUNG
+            if rejection := self._add([Member(name) for name in names], joins):
+                return rejection
+        shape = self._shapes.resolve(key, job, self.fleet)
+        if shape.unknown and not any(n.event == "unknown machine" for n in self.notices):
+            self._note("unknown machine", names=list(shape.unknown[:5]))
+        return shape
+
+    def _settle(self) -> None:
+        """Decide the jobs that are pending."""
+        pending, tally = self._pending, self.tally
+        if not pending.jobs:
+            return
+        self._pending = Pending()
+        offers, fleet = pending.offers(), self.fleet
+        groups = fleet.groups()[1] if any(s.has_group for s in pending.shapes) else NO_GROUPS
+        unit = self.settings.max_job_load or 0.0
+        tally.largest, oversize = scale(offers, fleet.speed, groups, tally.largest, unit)
+        batch = Batch(pending.jobs, pending.times, offers, groups, fleet, tally.jobs)
+        work, spans = self.balancer.assign(batch)
+        self._recent.record(tally.jobs, [job.id for job in pending.jobs], self.settings.dedupe)
+        tally.jobs += work.size
+        tally.oversize += oversize
+        self.notices += work.notices
+        offsets = [self._offsets[place] for place in pending.places]
+        self._decided.append((pending.places, pending.assignments(self.name, work, spans, offsets)))
+        if self.observer:
+            self.observer.offered(batch)
+
+    def _finish(self, job_id: JobId) -> None:
+        if self.settings.load == "open" and self._is_pending(job_id):
+            self._settle()
+        if job_id in self.balancer.open.page_of:
+            self._release(job_id)
+        else:
+            self.tally.ignored_done += 1
+
+    def _release(self, job_id: JobId) -> None:
+        self._settle()
+        self.balancer.release(job_id)
+        if self.observer:
+            self.observer.release(job_id)
+
+    def _advance(self, time: float | None) -> None:
+        """Move the clock, and release the jobs whose time is up."""
+        if time is None or not (self.settings.load == "open" or self.balancer.open):
+            return
+        timeout = self.settings.job_timeout
+        self._clock.advance(time, timeout or _DEFAULT_TOLERANCE)
+        if timeout is None:
+            return
+        now, waiting = self._clock.now, self._pending.times
+        if waiting and now - waiting[0] >= timeout:
+            self._settle()
+        while (oldest := self.balancer.open.oldest()) and now - oldest[1] >= timeout:
+            self._release(oldest[0])
+            self.tally.timed_out += 1
+
+    def _change_machines(self, events: list[Machine]) -> None:
+        for event in events:
+            if rejection := self._declare(event):
+                self._note("machine refused", name=event.name, why=rejection.message)
+
+    def _declare(self, event: Machine) -> Rejection | None:
+        slot = self.fleet.index.get(event.name)
+        if slot is None and event.state == "removed":
+            return None
+        old = Member(event.name, state="removed") if slot is None else self.fleet.members[slot]
+        new = old.changed_by(event)
+        if slot is None:
+            rejection = self._add([new], joins=True)
+        elif not (rejection := self._bad_topic(new)):
+            self._put(slot, new, is_new=False, joins=old.state != "active")
+        if rejection is None:
+            self._learning = False
+        return rejection
+
+    def _add(self, members: list[Member], joins: bool) -> Rejection | None:
+        self._settle()
+        table = self.balancer.ledger.table
+        slots = roster.free_slots(self.fleet, len(members), lambda i: not table[i, OPEN_JOBS])
+        if isinstance(slots, Rejection):
+            return slots
+        if rejection := next(filter(None, map(self._bad_topic, members)), None):
+            return rejection
+        for slot, member in zip(slots, members, strict=True):
+            self._put(slot, member, is_new=True, joins=joins)
+        return None
+
+    def _bad_topic(self, member: Member) -> Rejection | None:
+        refusal = member.state == "active" and self._topics.refusal(self.topic_of(member))
+        return (
+            Rejection("invalid", f"Machine {quoted(member.name)}: {refusal}") if refusal else None
+        )
+
+    def _put(self, slot: int, member: Member, is_new: bool, joins: bool) -> None:
+        self._settle()
+        levelled = joins and member.state == "active" and self.tally.jobs
+        peers = self.fleet.active_machines() if levelled else None
+        self.fleet.put(slot, member)
+        self._shapes.clear()
+        self.balancer.machine_changed(self.fleet, slot, is_new, peers)
+        if self.observer:
+            self.observer.machine_changed(self.fleet, slot, is_new, peers)
+
+    def _note(self, event: str, **details: Any) -> None:
+        self.notices.append(Notice(event, details))
+
+    def save(self) -> Changes:
+        """The records that may have changed since the last call."""
+        changes: Changes = {}
+        if not self._settings_saved:
+            changes["settings", 0] = pack(msgspec.to_builtins(self.settings))
+            self._settings_saved = True
+        add_pages(changes, "machines", self.fleet.unsaved_pages())
+        add_pages(changes, "ids", self._recent.unsaved_pages())
+        head = {
+            "format": FORMAT,
+            "learning": self._learning,
+            "tally": msgspec.structs.asdict(self.tally),
+            "clock": msgspec.structs.asdict(self._clock),
+            "policy": self.balancer.save(changes),
+        }
+        changes["head", 0] = pack(head)
+        return changes
+
+    @classmethod
+    def restore(cls, name: str, stored: Stored, topics: Topics) -> "PoolCore":
+        head = stored.one("head")
+        check_format(head["format"])
+        pool = cls(name, msgspec.convert(stored.one("settings"), PoolSettings), topics)
+        pool._settings_saved = True
+        pool._learning = head["learning"]
+        pool.tally, pool._clock = Tally(**head["tally"]), Clock(**head["clock"])
+        pool.fleet.restore(page for _, page in stored.pages("machines"))
+        pool._recent.restore(stored.pages("ids"), pool.tally.jobs)
+        pool.balancer.restore(head["policy"], stored, pool.fleet)
+        return pool

@@ -1,0 +1,105 @@
+"""The pools of one log: each event goes to the pool that it names."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from .. import limits
+from ..events import Event, Notice, Rejection
+from ..settings import TEMPLATE, PoolSettings
+from ..text import quoted
+from ..topic_names import Topics
+from .core import Outcome, PoolCore
+from .state import Changes, Stored
+
+
+class Pools(dict[str, PoolCore]):
+    """A pool comes to be with its first event. `on_start` sees it before it has any machine."""
+
+    def __init__(
+        self,
+        settings: Mapping[str, PoolSettings],
+        topics: Topics,
+        on_start: Callable[[PoolCore], object] | None = None,
+    ) -> None:
+        self.settings = settings
+        self._topics = topics
+        self._on_start = on_start
+        self._unsaved: set[str] = set()
+        self._noticed: set[str] = set()
+
+    def apply(
+        self,
+        events: Sequence[Event | Rejection],
+        offsets: Sequence[int],
+        times: Sequence[float | None],
+    ) -> list[Outcome]:
+        """What became of each event: an assignment, a rejection, or None if it needs no answer."""
+        outcomes: list[Outcome] = [None] * len(events)
+        places: dict[str, list[int]] = {}
+        for place, event in enumerate(events):
+            try:
+                places[event.pool].append(place)
+            except KeyError:
+                places[event.pool] = [place]
+        for name, own in places.items():
+            pool = self.open(name)
+            if isinstance(pool, PoolCore):
+                pool.apply(events, offsets, times, own, outcomes)
+                self._touch(pool)
+                continue
+            for place in own:
+                fault = events[place]
+                outcomes[place] = fault if isinstance(fault, Rejection) else pool
+        return outcomes
+
+    def open(self, name: str) -> PoolCore | Rejection:
+        """The pool of this name, started if it is new, or why there cannot be one."""
+        settings = self._settings_of(name)
+        if settings is None:
+            return Rejection(
+                "unknown_pool",
+                f'"pool" {quoted(name)} is not in the settings. Add it, or a [pools."*"] template.',
+            )
+        if name not in self:
+            if len(self) >= limits.POOLS:
+                return Rejection(
+                    "pool_full",
+                    f'There are {limits.POOLS:,} pools, which is the limit. Name one in "pool".',
+                )
+            self[name] = PoolCore(name, settings, self._topics)
+            if self._on_start:
+                self._on_start(self[name])
+            self[name].start()
+            self._touch(self[name])
+        return self[name]
+
+    def configure(self, settings: Mapping[str, PoolSettings]) -> None:
+        """Take new settings. A pool that they leave out keeps its state, and refuses events."""
+        self.settings = settings
+        for name, pool in self.items():
+            if (own := self._settings_of(name)) is not None and own != pool.settings:
+                pool.configure(own)
+                self._touch(pool)
+
+    def take_notices(self) -> Iterator[tuple[str, Notice]]:
+        while self._noticed:
+            pool = self[self._noticed.pop()]
+            notices, pool.notices = pool.notices, []
+            yield from ((pool.name, notice) for notice in notices)
+
+    def save(self) -> dict[str, Changes]:
+        """The changes of each pool that has had an event since the last call."""
+        changes = {name: self[name].save() for name in self._unsaved}
+        self._unsaved.clear()
+        return changes
+
+    def restore(self, stored: Mapping[str, Stored]) -> None:
+        for name, records in stored.items():
+            self[name] = PoolCore.restore(name, records, self._topics)
+
+    def _settings_of(self, name: str) -> PoolSettings | None:
+        return self.settings.get(name) or self.settings.get(TEMPLATE)
+
+    def _touch(self, pool: PoolCore) -> None:
+        self._unsaved.add(pool.name)
+        if pool.notices:
+            self._noticed.add(pool.name)

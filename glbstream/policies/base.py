@@ -1,0 +1,116 @@
+"""What a policy is, and the batch that it works through."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..engine.fleet import Fleet
+from ..engine.ledger import Books, Ledger
+from ..engine.offers import Groups, Offers
+from ..events import Job, Notice, Phase
+from ..settings import PoolSettings
+from . import kernel
+from .order import Rule
+
+
+@dataclass(slots=True)
+class Batch:
+    """Jobs that were admitted in a row, while the fleet stood still."""
+
+    jobs: Sequence[Job]
+    times: Sequence[float]  # on the pool's clock; kept only where loads are open
+    offers: Offers
+    groups: Groups  # empty unless a job names a group
+    fleet: Fleet
+    first: int  # the first job's seq
+
+
+class Work:
+    """A policy's progress through a batch."""
+
+    def __init__(self, batch: Batch, ledger: Ledger) -> None:
+        self.batch = batch
+        self.ledger = ledger
+        self.size = len(batch.offers.unit)
+        self.done = 0
+        self.choices = kernel.Choices(np.empty((self.size, 2), np.int32), np.empty(self.size))
+        self.notices: list[Notice] = []
+
+    @property
+    def seq(self) -> int:
+        """The next job's number in its pool."""
+        return self.batch.first + self.done
+
+    @property
+    def books(self) -> Books:
+        """The ledger for compiled code, with up-to-date trees if the batch needs them."""
+        self.ledger.index(self.batch.groups)
+        return self.ledger.books
+
+    def assign(self, rule: Rule, until: int | None = None) -> None:
+        """Follow a rule to the end of the batch, or up to the job whose seq is `until`."""
+        self.assign_below(rule, until, 0.0, -1.0)
+
+    def assign_below(
+        self, rule: Rule, until: int | None, norm: float, threshold: float
+    ) -> tuple[float, bool]:
+        """As `assign`, but end after the job that takes the levels' norm above `threshold` units.
+
+        Returns the new norm, and whether it passed.
+        """
+        stop = self.size if until is None else min(self.size, until - self.batch.first)
+        offers, books = self.batch.offers, self.books
+        self.done, norm, passed = kernel.run(
+            rule, offers, books, self.choices, self.done, stop, norm, threshold
+        )
+        return norm, passed
+
+    def note(self, event: str, **details: Any) -> None:
+        self.notices.append(Notice(event, {"seq": self.seq, **details}))
+
+
+class Policy:
+    """Chooses among each job's options. All that it remembers is in `STORED` and the ledger."""
+
+    STORED: ClassVar[tuple[str, ...]] = ("epoch",)
+
+    def __init__(self, settings: PoolSettings) -> None:
+        self.settings = settings
+        self.epoch = 0
+        self.phase: Phase | None = None
+        self.switch_at: int | None = None  # the seq of the first job after the switch
+        self.restart_at: int | None = None  # and after the restart
+
+    def step(self, work: Work) -> Phase | None:
+        """Assign one or more of the next jobs, all in one epoch and phase. Returns that phase."""
+        raise NotImplementedError
+
+    def fleet_changed(self, fleet: Fleet, ledger: Ledger) -> None:
+        """Called between batches, when a machine has joined, changed or left."""
+
+    def threshold(self, machines: int) -> float | None:
+        """The norm, in units, past which the policy switches."""
+        return None
+
+    def save(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.STORED}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in self.STORED:
+            setattr(self, name, state[name])
+
+    def working_p(self, machines: int) -> float:
+        return working_p(self.settings.p, self.settings.epsilon, machines)
+
+
+def working_p(p: float, epsilon: float, machines: int) -> float:
+    """The p that the paper's rules run with: for makespan, one whose norm is within e^ε of it."""
+    return p if math.isfinite(p) else max(2.0, math.log(max(machines, 1)) / epsilon)
+
+
+def smoothing_error(p: float, epsilon: float, machines: int) -> float:
+    """The paper's R for a unit of 1: the most by which ψ exceeds the norm."""
+    return p * math.expm1(math.log(max(machines, 1)) / p) / epsilon
