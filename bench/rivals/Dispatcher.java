@@ -139,6 +139,7 @@ public class Dispatcher {
         return Optional.of(Set.of(Utils.toPositive(hash) % partitions));
     }
 
+    @SuppressWarnings("removal") // StreamPartitioner's one abstract method is deprecated.
     public static void main(String[] args) {
         ObjectMapper mapper = args[4].equals("msgpack")
                 ? new MessagePackMapper()
