@@ -241,7 +241,7 @@ def decoded(job: Job) -> Job:
     return Job(job.id, job.cost, job.costs, job.options, job.pool, payload)
 
 
-def encode_assignment(assignment: Assignment, job: Event) -> bytes:
+def encode_assignment(assignment: Assignment, job: Event | Rejection) -> bytes:
     """An assignment in the encoding that its job came in."""
     return (encode_msgpack if isinstance(job, MsgpackJob) else encode_json)(assignment)
 

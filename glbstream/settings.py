@@ -98,6 +98,7 @@ class Settings:
     replication: Annotated[int, Meta(ge=1, le=100)] | None = None
     listen: str = "127.0.0.1:6066"
     group_timeout: Annotated[float, Meta(ge=1, le=600)] = 10.0
+    accept_loss: bool = False
     tls: bool = False
     tls_ca_file: str | None = None
     tls_cert_file: str | None = None

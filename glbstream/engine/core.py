@@ -132,6 +132,10 @@ class PoolCore:
         self._note("settings changed", epoch=self.balancer.policy.epoch, **changed)
         self._change_machines(roster.machine_events(old, settings))
 
+    @property
+    def delivers(self) -> bool:
+        return self.settings.deliver is not None or self.fleet.has_topics
+
     def topic_of(self, member: Member) -> str | None:
         return delivery_topic(self.settings.deliver, self.name, member.name, member.topic)
 

@@ -42,6 +42,7 @@ class Fleet:
         self.speed: Floats = np.zeros(0)
         self.active = 0  # how many machines take jobs
         self.has_groups = False  # whether any machine has ever had a group
+        self.has_topics = False  # or a topic of its own
         self._is_active = np.zeros(0, np.bool_)
         self._groups: tuple[dict[str, int], Groups] | None = None
         self._unsaved: set[int] = set()
@@ -68,6 +69,7 @@ class Fleet:
         self.active += (member.state == "active") - bool(self._is_active[slot])
         self._is_active[slot] = member.state == "active"
         self.has_groups |= member.group is not None
+        self.has_topics |= member.topic is not None
         self._groups = None
         self._unsaved.add(slot // _PAGE)
 
