@@ -21,7 +21,9 @@ CREDIT = 4  # the head start of a machine that joined late
 OPEN = 5  # the load of unfinished jobs...
 OPEN_ERROR = 6  # ...and what rounding has dropped from it
 OPEN_JOBS = 7
-COLUMNS = 8
+PRICE = 8  # what `auto` has learned that the machine's time is worth...
+DEMAND = 9  # ...and the evidence that it has gathered since
+COLUMNS = 10
 
 # A tree's node has LEVEL, COUNT and WEIGHT too, and then:
 SPEED = 3
@@ -72,7 +74,7 @@ class Ledger:
         if size > len(self._rows):
             self._rows = np.concatenate([self._rows, np.zeros((size, COLUMNS))])
         self._rows[machine] = 0
-        self._rows[machine, WEIGHT] = 1
+        self._rows[machine, WEIGHT] = self._rows[machine, PRICE] = 1
         self.books = self.books._replace(table=self._rows[:size])
         self.changed()
 
@@ -97,7 +99,8 @@ class Ledger:
         table = self.table
         standing = np.maximum(table[:, TOTAL] + table[:, CREDIT], 0)
         table[:, LEVEL] = self.open_loads if is_open else standing
-        table[:, WEIGHT] = 1
+        table[:, WEIGHT] = table[:, PRICE] = 1
+        table[:, DEMAND] = 0
         self.books = self.books._replace(is_open=is_open)
         self.changed()
 
@@ -158,6 +161,20 @@ def _percolate(books: Books, machine: int) -> None:
             left = base + 2 * node
             trees[base + node, LEVEL] = min(trees[left, LEVEL], trees[left + 1, LEVEL])
             trees[base + node, COUNT] = min(trees[left, COUNT], trees[left + 1, COUNT])
+
+
+@jit
+def reweigh(books: Books) -> None:
+    """Bring the trees up to date after compiled code has changed the table's WEIGHT."""
+    trees, starts = books.trees, books.groups.starts
+    for group in range(len(starts) - 1):
+        base, size = 2 * starts[group], starts[group + 1] - starts[group]
+        for node in range(2 * size - 1, 0, -1):
+            if node >= size:
+                weight = books.table[int(trees[base + node, INDEX]), WEIGHT]
+            else:
+                weight = min(trees[base + 2 * node, WEIGHT], trees[base + 2 * node + 1, WEIGHT])
+            trees[base + node, WEIGHT] = weight
 
 
 @jit_allocating
