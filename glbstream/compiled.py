@@ -16,7 +16,13 @@ Longs: TypeAlias = NDArray[np.int64]
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Compiled code that other files call.
-_SHARED = ("engine/ledger.py", "engine/offers.py", "policies/kernel.py", "policies/order.py")
+_SHARED = (
+    "engine/ledger.py",
+    "engine/offers.py",
+    "policies/kernel.py",
+    "policies/order.py",
+    "policies/prices.py",
+)
 
 
 def jit(function: F) -> F:

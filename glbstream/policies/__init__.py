@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .base import Policy
 
 BUILT_IN = {
+    "auto": "auto:Auto",
     "greedy": "greedy:Greedy",
     "greedy-restart": "greedy_restart:GreedyRestart",
     "smooth-greedy": "smooth_greedy:SmoothGreedy",
