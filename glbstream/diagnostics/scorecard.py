@@ -1,0 +1,247 @@
+"""One pool's diagnostics, kept up as it runs.
+
+A scorecard hears of each job twice. The pool shows it the job's options, for the lower bound and
+the shadows. Later its owner shows it the assignment that was published, for the loads. What must
+happen between two particular assignments waits in a queue, so that batching changes nothing.
+"""
+
+import math
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Literal
+
+from msgspec import Struct, convert, to_builtins
+
+from .. import limits
+from ..compiled import Longs
+from ..engine.core import PoolCore
+from ..engine.fleet import Fleet
+from ..engine.ledger import OPEN_JOBS
+from ..engine.state import FORMAT, Changes, Stored, check_format, pack
+from ..events import Assignment, JobId
+from ..policies.base import Batch
+from ..settings import PoolSettings
+from .figures import Diagnostics
+from .guarantee import guarantee
+from .hindsight import Hindsight
+from .published import Published
+from .shadows import Shadow
+from .stream_bound import StreamBound
+from .timeline import Timeline, next_point
+
+_WAITING = 10 * limits.MACHINES  # past this many, assignments are taken to be lost
+
+
+class _Join(Struct, array_like=True, tag="join"):
+    seq: int
+    slot: int
+    name: str
+    replaces: str | None
+
+
+class _Point(Struct, array_like=True, tag="point"):
+    seq: int
+    lower_bound: float
+
+
+class Scorecard:
+    def __init__(self, pool: PoolCore, hindsight: Hindsight | None = None) -> None:
+        """Observe a pool from now on. `hindsight` is shown the same jobs, and is never stored."""
+        self.pool = pool
+        self.since = pool.tally.jobs
+        self.timeline = Timeline()
+        self.hindsight = hindsight
+        self._bound = StreamBound(pool.settings.p)
+        self._published = Published(pool.settings)
+        self._names = list(pool.fleet.names)
+        for slot, name in enumerate(self._names):
+            self._published.name(slot, name)
+        self._shadows = {
+            name: Shadow.taking_over(name, pool, self._published) for name in pool.settings.shadows
+        }
+        self._waiting: deque[_Join | _Point] = deque()
+        self._next_seq = self.since  # of the assignment that should be published next
+        self._point_at = next_point(0)
+        self._levelled = False
+        self._deletions: Changes = {}
+        pool.observer = self
+
+    def offered(self, batch: Batch) -> None:
+        for shadow in self._shadows.values():
+            shadow.balancer.assign(batch)
+        if self.hindsight:
+            self.hindsight.add(batch)
+        start, size = 0, len(batch.jobs)
+        while (stop := self.since + self._point_at - batch.first) <= size:
+            self._bound.add(batch, start, stop)
+            self._wait(_Point(batch.first + stop, self._bound.value()))
+            start, self._point_at = stop, next_point(self._point_at)
+        self._bound.add(batch, start, size)
+
+    def release(self, job_id: JobId) -> None:
+        for shadow in self._shadows.values():
+            shadow.balancer.release(job_id)
+
+    def machine_changed(self, fleet: Fleet, slot: int, is_new: bool, peers: Longs | None) -> None:
+        replaces = self._names[slot] if is_new and slot < len(self._names) else None
+        self._levelled |= peers is not None
+        self._bound.machine_changed(slot, is_new, is_reused=replaces is not None)
+        if self.hindsight:
+            self.hindsight.machine_changed(is_reused=replaces is not None)
+        for shadow in self._shadows.values():
+            shadow.machine_changed(fleet, slot, is_new, peers)
+        if is_new:
+            self._names[slot : slot + 1] = [fleet.names[slot]]
+            self._wait(_Join(self.pool.tally.jobs, slot, fleet.names[slot], replaces))
+
+    def configured(self, settings: PoolSettings) -> None:
+        if settings.p != self._published.settings.p:
+            self._bound.change_p(settings.p)
+            self.timeline.clear()
+            self._waiting = deque(step for step in self._waiting if isinstance(step, _Join))
+        self._published.configure(settings)
+        old, self._shadows = self._shadows, {}
+        for name in dict.fromkeys(settings.shadows):
+            if shadow := old.pop(name, None):
+                shadow.configure(name, settings)
+            self._shadows[name] = shadow or Shadow.taking_over(name, self.pool, self._published)
+        for shadow in old.values():
+            self._deletions |= shadow.deletions()
+
+    def published(self, assignments: Sequence[Assignment]) -> None:
+        """Count assignments, in the order of their seqs, after the pool has seen their jobs."""
+        start = 0
+        while start < len(assignments):
+            stop = len(assignments)
+            if self._waiting:
+                stop = bisect_left(assignments, self._waiting[0].seq, start, key=attrgetter("seq"))
+            if run := assignments[start:stop]:
+                self.timeline.follow(run, self._published.jobs)
+                self._published.add(run)
+            reached = assignments[stop].seq if stop < len(assignments) else run[-1].seq + 1
+            self._next_seq = min(max(self._next_seq, reached), self.pool.tally.jobs)
+            self._catch_up()
+            start = stop
+
+    def _wait(self, step: _Join | _Point) -> None:
+        self._waiting.append(step)
+        if len(self._waiting) > _WAITING:
+            self._next_seq = self._waiting[0].seq
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        while self._waiting and self._waiting[0].seq <= self._next_seq:
+            step = self._waiting.popleft()
+            if isinstance(step, _Join):
+                self._published.name(step.slot, step.name)
+            else:
+                norm = self._published.norm()
+                self.timeline.points.append(
+                    (step.seq - self.since, norm, min(step.lower_bound, norm))
+                )
+
+    def lower_bound(self) -> float:
+        """The streaming bound on OPT for the jobs that were offered."""
+        return self._bound.value()
+
+    def report(self, lower_bound: float = 0.0) -> Diagnostics:
+        """The figures as they stand. `lower_bound` is one that is known from elsewhere."""
+        pool, published = self.pool, self._published
+        settings, tally, policy = pool.settings, pool.tally, pool.balancer.policy
+        names, ledger, norm = pool.fleet.names, pool.balancer.ledger, published.norm()
+        # Only rounding, or assignments that are missing, can put the bound above the norm.
+        bound = min(max(lower_bound, self.lower_bound()), norm)
+        ratio = norm / bound if bound else math.inf if norm else 1.0
+        threshold = policy.threshold(pool.fleet.active)
+        counts = ledger.table[:, OPEN_JOBS]
+        open_jobs = {names[slot]: int(counts[slot]) for slot in counts.nonzero()[0].tolist()}
+        has_open = settings.load == "open" or bool(open_jobs)
+        return Diagnostics(
+            pool=pool.name,
+            policy=settings.policy,
+            p=settings.p if math.isfinite(settings.p) else "inf",
+            load=settings.load,
+            since=self.since,
+            jobs=published.jobs,
+            rejected=tally.rejected,
+            epoch=policy.epoch,
+            phase=policy.phase,
+            threshold=threshold and threshold * (settings.max_job_load or tally.largest),
+            switch_at=policy.switch_at,
+            restart_at=policy.restart_at,
+            loads=dict(zip(published.names, published.loads.tolist(), strict=True)),
+            open_loads=dict(zip(names, ledger.open_loads.tolist(), strict=True))
+            if has_open
+            else {},
+            open_jobs=open_jobs,
+            open_job_count=len(pool.balancer.open),
+            states=_states(pool.fleet, open_jobs if has_open else None),
+            norm=norm,
+            makespan=published.makespan(),
+            lower_bound=bound,
+            regret=norm - bound,
+            ratio=ratio if math.isfinite(ratio) else None,
+            guarantee=guarantee(pool, bound, self.since, self._levelled),
+            olo=published.olo(),
+            shadows={name: shadow.norm(settings.p) for name, shadow in self._shadows.items()},
+            shadows_since={n: s.since for n, s in self._shadows.items() if s.since != self.since},
+            ignored_done=tally.ignored_done,
+            timed_out=tally.timed_out,
+            unknown_names=tally.unknown_names,
+            oversize=tally.oversize,
+            unusable_loads=published.unusable,
+        )
+
+    def save(self) -> Changes:
+        """The records that may have changed since the last call. Each kind starts with "score."."""
+        changes, self._deletions = self._deletions, {}
+        for shadow in self._shadows.values():
+            shadow.save(changes)
+        head = {
+            "format": FORMAT,
+            "since": self.since,
+            "next_seq": self._next_seq,
+            "point_at": self._point_at,
+            "levelled": self._levelled,
+            "waiting": to_builtins(list(self._waiting)),
+            "bound": self._bound.save(changes),
+            "published": self._published.save(changes),
+            "timeline": self.timeline.save(changes),
+        }
+        changes["score.head", 0] = pack(head)
+        return changes
+
+    @classmethod
+    def restore(cls, pool: PoolCore, stored: Stored) -> "Scorecard":
+        """Observe a pool that was saved at the same moment, before it takes any new settings."""
+        head = stored.one("score.head")
+        check_format(head["format"])
+        card = cls(pool)
+        card.since, card._next_seq = head["since"], head["next_seq"]
+        card._point_at, card._levelled = head["point_at"], head["levelled"]
+        card._waiting = deque(convert(head["waiting"], list[_Join | _Point]))
+        names = list(pool.fleet.names)
+        for step in reversed(card._waiting):
+            if isinstance(step, _Join) and step.replaces is not None:
+                names[step.slot] = step.replaces
+        card._bound.restore(head["bound"], stored)
+        card._published.restore(head["published"], stored, names)
+        card.timeline.restore(head["timeline"], stored)
+        for shadow in card._shadows.values():
+            shadow.restore(stored, pool.fleet)
+        return card
+
+
+def _states(
+    fleet: Fleet, open_jobs: dict[str, int] | None
+) -> dict[str, Literal["draining", "drained", "removed"]]:
+    """Only a pool whose jobs finish can tell that a machine has drained."""
+    return {
+        member.name: "drained"
+        if member.state == "draining" and open_jobs is not None and member.name not in open_jobs
+        else member.state
+        for member in (fleet.members if fleet.active < len(fleet) else ())
+        if member.state != "active"
+    }

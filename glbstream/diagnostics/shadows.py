@@ -1,0 +1,70 @@
+"""Other policies, run on the same jobs with nothing published."""
+
+import msgspec
+
+from ..compiled import Longs
+from ..engine.balancer import Balancer
+from ..engine.core import PoolCore
+from ..engine.fleet import Fleet
+from ..engine.ledger import COUNT, CREDIT, OPEN, TOTAL
+from ..engine.state import Changes, Stored, pack
+from ..settings import PoolSettings
+from .published import Published
+from .rest import Rest
+
+
+class Shadow:
+    def __init__(self, name: str, settings: PoolSettings, since: int) -> None:
+        self.balancer = Balancer(name, settings)
+        self.since = since
+        self._prefix = f"score.shadow.{name}."
+        self._rest = Rest()
+
+    @classmethod
+    def taking_over(cls, name: str, pool: PoolCore, published: Published) -> "Shadow":
+        """A shadow that starts from the loads so far, so that its norm covers the same jobs."""
+        shadow = cls(name, pool.settings, pool.tally.jobs)
+        ledger = shadow.balancer.ledger
+        for slot in range(len(pool.fleet)):
+            ledger.add(slot)
+        ledger.table[: len(published.loads), TOTAL] = published.loads
+        if published.jobs == pool.tally.jobs:
+            ledger.table[:, [COUNT, CREDIT]] = pool.balancer.ledger.table[:, [COUNT, CREDIT]]
+        ledger.rebase(is_open=pool.settings.load == "open")
+        shadow._rest = msgspec.structs.replace(published.rest)
+        return shadow
+
+    def norm(self, p: float) -> float:
+        return self._rest.norm_with(self.balancer.ledger.table[:, TOTAL], p)
+
+    def machine_changed(self, fleet: Fleet, slot: int, is_new: bool, peers: Longs | None) -> None:
+        ledger = self.balancer.ledger
+        old = ledger.table[slot].copy() if is_new and slot < len(ledger.table) else None
+        self.balancer.machine_changed(fleet, slot, is_new, peers)
+        if old is not None:
+            self._rest.add(float(old[TOTAL]), self.balancer.policy.settings.p)
+            # The real machine was idle, but here it may have jobs that are yet to be released.
+            ledger.table[slot, OPEN:] = old[OPEN:]
+
+    def configure(self, name: str, settings: PoolSettings) -> None:
+        if (old := self.balancer.policy.settings.p) != settings.p:
+            self._rest.change_p(old, settings.p)
+        self.balancer.configure(name, settings)
+
+    def save(self, changes: Changes) -> None:
+        policy = self.balancer.save(changes, self._prefix)
+        head = {"policy": policy, "since": self.since, "rest": msgspec.to_builtins(self._rest)}
+        changes[self._prefix + "head", 0] = pack(head)
+
+    def deletions(self) -> Changes:
+        """What removes this shadow from the store. It is of no use afterwards."""
+        for job_id in list(self.balancer.open.page_of):
+            self.balancer.release(job_id)
+        changes: Changes = {}
+        self.save(changes)
+        return dict.fromkeys(changes)
+
+    def restore(self, stored: Stored, fleet: Fleet) -> None:
+        head = stored.one(self._prefix + "head")
+        self.since, self._rest = head["since"], Rest(*head["rest"])
+        self.balancer.restore(head["policy"], stored, fleet, self._prefix)
