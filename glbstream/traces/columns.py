@@ -8,10 +8,9 @@ from .. import limits
 from ..text import quoted
 from .numbers import is_absent, is_number
 from .reading import Reading
-from .table import Table, key
+from .table import ID_NAMES, Table, key
 
-_ID = ("id", "jobid", "job", "taskid", "task")
-COLUMN_NAMES = frozenset([*_ID, "cost", "machine", "pool", "arrival"])
+COLUMN_NAMES = frozenset([*ID_NAMES, "cost", "machine", "pool", "arrival"])
 
 # Words that name something measured about a job. A column called so is not taken for a machine.
 _MEASURES = frozenset(
@@ -52,7 +51,7 @@ def columns_of(table: Table, reading: Reading) -> Columns:
         index = table.find(role, *names)
         return None if index in given.values() else index
 
-    job_id, cost, machine = column("id", *_ID), column("cost"), column("machine")
+    job_id, cost, machine = column("id", *ID_NAMES), column("cost"), column("machine")
     pool, arrival = column("pool"), column("arrival")
     if cost is None and [key(name) for name in table.header[-2:]] == ["variable", "value"]:
         machine, cost = table.width - 2, table.width - 1  # as pandas.melt names them
@@ -100,7 +99,10 @@ def _machine_columns(
     named = {name.casefold(): name for name in reading.options.machines}
     vouched = [index for index in unused if table.header[index].casefold() in named]
     doubtful = [i for i in unused if i not in vouched and not _could_be_machine(table, i)]
-    if not unused or (doubtful and not vouched):
+    # Remarks may stand beside machines. A measure shows that the table is of something else.
+    remarks = has_id and len(unused) - len(doubtful) > 1
+    remarks = remarks and all(_is_remark(table, index) for index in doubtful)
+    if not unused or (doubtful and not vouched and not remarks):
         why = f", and {_listed(table, doubtful[:1])} does not look like a machine" * bool(doubtful)
         raise table.refusal(
             f'No column is named "cost"{why}. Name the cost with --cost-column (and use '
@@ -115,7 +117,7 @@ def _machine_columns(
         raise table.refusal(f"Two columns are named {quoted(name)}. Rename one.")
     if len(names) > limits.MACHINES:
         raise table.refusal(f"A pool has at most {limits.MACHINES:,} machines. Remove some.")
-    if not vouched and (not has_id or len(names) == 1):
+    if not vouched and (doubtful or not has_id or len(names) == 1):
         reading.warn(
             f"These columns are read as machines: {_listed(table, used)}. "
             "If one is the cost of a job, name it with --cost-column."
@@ -134,6 +136,10 @@ def _could_be_machine(table: Table, index: int) -> bool:
     cells = [cell for cell in table.column(index) if not is_absent(cell)]
     costs = sum(is_number(cell) or bool(re.fullmatch(r"[\d.,]+ ?[a-z]+", cell)) for cell in cells)
     return 2 * costs >= len(cells)
+
+
+def _is_remark(table: Table, index: int) -> bool:
+    return not any(re.match(r"[-+.]?\d", cell) for cell in table.column(index))
 
 
 def _listed(table: Table, indexes: list[int]) -> str:

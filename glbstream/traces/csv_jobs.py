@@ -1,8 +1,11 @@
 """Tables of jobs: one cost a row, a column for each machine, or a row for each choice."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+
+from msgspec.structs import replace
 
 from .. import limits
 from ..events import Job, Rejection
@@ -16,6 +19,8 @@ from .times import Times
 
 # The rows of one job are gathered if they are within this many rows of its first.
 GATHERED_ROWS = 100_000
+
+_TOTALS = frozenset(["total", "totals", "total:", "grand total", "sum"])
 
 
 def read_csv(table: Table, reading: Reading) -> Iterator[Entry]:
@@ -37,14 +42,7 @@ class _Cells:
     def id(self, row: list[str], position: int) -> str | int:
         if self.columns.id is None:
             return position
-        job_id = _name(row, self.columns.id, "id", limits.ID_CHARS)
-        if job_id in ("Total", "TOTAL", "Grand Total", "Sum"):
-            self.reading.warn(
-                f"{quoted(job_id)} on line {self.reading.line} is read as a job. "
-                "If it sums the others, remove the row.",
-                about="total",
-            )
-        return job_id
+        return _name(row, self.columns.id, "id", limits.ID_CHARS)
 
     def pool(self, row: list[str]) -> str:
         index = self.columns.pool
@@ -66,22 +64,37 @@ def _name(row: list[str], index: int, what: str, limit: int) -> str:
 
 
 def _whole_rows(cells: _Cells) -> Iterator[Entry]:
-    columns, numbers = cells.columns, cells.numbers
+    columns, numbers, total = cells.columns, cells.numbers, 0.0
     for position, (line, row) in enumerate(cells.table.rows()):
-        cells.reading.line = line
+        cells.reading.line, pool = line, "default"
         try:
             cells.table.check_width(row)
-            cost = costs = None
+            pool, cost, costs = cells.pool(row), None, None
             if columns.cost is None:
                 costs = numbers.costs((name, row[i]) for name, i in columns.machines.items())
             else:
                 cost = numbers.cost(row[columns.cost])
             if cost is None and not costs:
                 raise nowhere()
-            job = Job(cells.id(row, position), cost, costs, pool=cells.pool(row))
+            size = sum(costs.values()) if costs else cost or 0.0
+            if row[0].casefold() in _TOTALS and _is_total(row[0], size, total, cells.reading):
+                continue
+            total += size
+            job = Job(cells.id(row, position), cost, costs, pool=pool)
             yield checked(job, line, cells.time(row))
         except BadRow as bad:
-            yield Entry(bad.rejection, line, None)
+            yield Entry(replace(bad.rejection, pool=pool), line, None)
+
+
+def _is_total(label: str, size: float, total: float, reading: Reading) -> bool:
+    is_sum = math.isclose(size, total, rel_tol=1e-3)
+    verdict = (
+        "is skipped, as it sums the rows above it"
+        if is_sum
+        else "is read as a job. If it sums other rows, remove it"
+    )
+    reading.warn(f"{quoted(label)} on line {reading.line} {verdict}.", about=verdict)
+    return is_sum
 
 
 @dataclass(slots=True)
@@ -97,7 +110,8 @@ class _Draft:
     def entry(self, pool: str, job_id: str | int) -> Entry:
         costs = {machine: cost for machine, cost in self.costs.items() if cost is not None}
         if self.fault or not costs:
-            return Entry(self.fault or nowhere().rejection, self.line, None)
+            rejection = self.fault or nowhere().rejection
+            return Entry(replace(rejection, pool=pool or "default"), self.line, None)
         return checked(Job(job_id, costs=costs, pool=pool), self.line, self.time)
 
 

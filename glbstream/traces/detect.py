@@ -17,7 +17,8 @@ _FOREIGN = {
 }
 _STRING = rb'"(?:[^"\\\n]++|\\.)*+"'
 _EVENT_KEY = re.compile(rb'[{,]\s*"(?:id|type|cost|costs|options)"\s*:')
-_DURATIONS = re.compile(rb"\{\s*%b\s*:\s*[-\d]|\[\s*\[\s*%b\s*,\s*[-\d]" % (_STRING, _STRING))
+_DURATIONS = re.compile(rb'(?:\{|\[\s*\[)\s*(?:%b\s*[:,]\s*[-\d]|"[^"]*::)' % _STRING)
+_ENVELOPE = re.compile(rb'[\[\s]*\{\s*"topic"\s*:[^{]*"partition"\s*:[^{]*"offset"\s*:')
 _OBJECT_LINE = re.compile(rb'\s*\{\s*".*\}\s*')
 
 
@@ -42,13 +43,16 @@ def json_format(stream: Stream) -> str | None:
     objects = [line for line in lines if _OBJECT_LINE.fullmatch(line)]
     if _DURATIONS.match(head) and not _EVENT_KEY.search(head) and len(objects) <= 1:
         return "durations"
+    if _ENVELOPE.match(head):
+        return "kcat"
     if re.match(rb"\[\s*[{\]]", head):
         return "json"
     if objects and (2 * len(objects) >= len(lines) or not head.startswith((b"{", b"["))):
         return "kcat" if any(map(is_kcat, objects[:10])) else "jsonl"
     if re.match(rb'\{\s*["}]|\[[^{]*\{\s*"', head):
         return "jsonl" if len(lines) == 1 and head.startswith(b"{") else "json"
-    return None
+    # JSON under a remark is still not a table.
+    return "json" if any(re.match(rb'\[?\{\s*("|$)|\[\s*$', line) for line in lines[:3]) else None
 
 
 def _first_line(stream: Stream) -> bytes:

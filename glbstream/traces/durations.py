@@ -16,15 +16,16 @@ from .stream import Stream
 def read_durations(stream: Stream, reading: Reading) -> Iterator[Entry]:
     for line, member in json_values(stream, reading, inside=b"[{"):
         try:
-            if member.startswith(b"["):
-                test, seconds = msgspec.json.decode(member, type=tuple[str, Any])
+            text = member.decode()
+            if text.startswith("["):
+                test, seconds = msgspec.json.decode(text, type=tuple[str, Any])
             else:
-                [(test, seconds)] = msgspec.json.decode(b"{%b}" % member).items()
+                [(test, seconds)] = msgspec.json.decode(f"{{{text}}}").items()
         except UnicodeDecodeError:
             message = "The text is not UTF-8. Name the file's code page with --encoding."
             yield Entry(Rejection("undecodable", message), line, None)
         except (ValueError, RecursionError, msgspec.MsgspecError):
-            shown = quoted(member.decode(errors="replace").strip())
+            shown = quoted(text.strip())
             message = f'{shown} is not a test and its duration. Write "name": seconds.'
             yield Entry(Rejection("undecodable", message), line, None)
         else:

@@ -4,7 +4,7 @@ Only strings and brackets are followed, so a fault inside one value spoils that 
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from .reading import Reading
 from .stream import RECORD_BYTES, Stream
@@ -23,7 +23,11 @@ def json_values(stream: Stream, reading: Reading, inside: bytes) -> Iterator[tup
     held, at, line, depth, opened = b"", 0, 1, 0, False
     for chunk in stream:
         held, start = held + chunk, 0
-        tokens, at = _TOKEN.finditer(held, at), len(held)
+        # A long string is not scanned again until a quote comes that may end it.
+        if at < len(held) - len(chunk) and b'"' not in chunk:
+            tokens: Iterable[re.Match[bytes]] = ()
+        else:
+            tokens, at = _TOKEN.finditer(held, at), len(held)
         for token in tokens:
             mark, end = held[token.start()], token.end()
             if mark in _OPENERS:

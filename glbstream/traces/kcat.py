@@ -1,11 +1,13 @@
 """`kcat -J` dumps of the jobs topic: on each line, a JSON envelope around one record."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from .. import codec
 from ..events import Rejection
+from .json_values import json_values
 from .lines import byte_lines
 from .reading import Entry, Reading
 from .stream import Stream
@@ -23,7 +25,10 @@ def is_kcat(line: bytes) -> bool:
 
 def read_kcat(stream: Stream, reading: Reading) -> Iterator[Entry]:
     copies = 0
-    for number, line in byte_lines(stream, reading):
+    # jq may have indented the envelopes, or gathered them into an array.
+    reshaped = re.match(rb"\s*(\[|\{\s*\n)", stream.peek(3))
+    lines = json_values(stream, reading, inside=b"[") if reshaped else byte_lines(stream, reading)
+    for number, line in lines:
         # kcat's own remarks start with a percent sign.
         if line.isspace() or line.startswith(b"% "):
             continue

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 from ..text import quoted
@@ -28,6 +29,8 @@ _ZEROS: dict[tuple[bool, ...], str] = {
     (False, True, True, True): "utf-32-le",
     (True, True, True, False): "utf-32-be",
 }
+# A run of bytes outside ASCII, a letter in UTF-8, or a byte that Western text does not use.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x83\x8d\x8f\x90\x9d]")
 
 
 def as_utf8(stream: Stream, reading: Reading) -> Stream:
@@ -115,17 +118,17 @@ def _text_lines(stream: Stream, reading: Reading) -> Iterator[Line]:
 
 
 def _legacy(line: bytes, number: int, reading: Reading) -> str:
-    advice = "Name the file's code page with --encoding, such as cp1251 or shift_jis."
-    if not reading.options.encoding:
-        try:
-            text = line.decode("cp1252")
-        except UnicodeDecodeError:
-            pass
-        else:
-            reading.warn(
-                f"Line {number} is not UTF-8, and is read as Windows-1252: {quoted(text.strip())}. "
-                "If that looks wrong, name the code page with --encoding.",
-                about="encoding",
-            )
-            return text
-    raise reading.refusal(f"The text is not UTF-8. {advice}", number)
+    """A line that is not UTF-8, as Windows-1252 if it looks like a Western language."""
+    if reading.options.encoding or _NOT_WESTERN.search(line):
+        raise reading.refusal(
+            "The text is not UTF-8. Name the file's code page with --encoding, "
+            "such as cp1252, cp1251 or shift_jis.",
+            number,
+        )
+    text = line.decode("cp1252")
+    reading.warn(
+        f"Line {number} is not UTF-8, and is read as Windows-1252: {quoted(text.strip())}. "
+        "If that looks wrong, name the code page with --encoding.",
+        about="encoding",
+    )
+    return text

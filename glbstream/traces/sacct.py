@@ -34,8 +34,7 @@ _COUNT = re.compile(r"(\d{1,12}(?:\.\d+)?)([KM]?)", re.ASCII)
 
 def is_sacct(table: Table) -> bool:
     if not table.header:
-        steps = any(_NAMED_STEP.fullmatch(cell) for row in table.sample for cell in row)
-        return steps or _is_xdmod(table)
+        return _step_column(table) is not None or _is_xdmod(table)
     keys = {key(name) for name in table.header}
     if "cost" in keys:
         return False
@@ -46,6 +45,12 @@ def is_sacct(table: Table) -> bool:
     # Other tables have such columns too, but do not spell them as Slurm does.
     spelled = "JobID" in table.header or keys <= FIELD_NAMES
     return spelled and bool(keys & {"elapsed", "cputime"} or len(keys & FIELD_NAMES) > 2)
+
+
+def _step_column(table: Table) -> int | None:
+    """The column in which the sample has ids such as 123.batch."""
+    cells = (cell for row in table.sample for cell in enumerate(row[: table.width]))
+    return next((index for index, cell in cells if _NAMED_STEP.fullmatch(cell)), None)
 
 
 def _is_xdmod(table: Table) -> bool:
@@ -61,12 +66,13 @@ def read_sacct(table: Table, reading: Reading) -> Iterator[Entry]:
     if not table.header and _is_xdmod(table):
         table.header = list(_XDMOD)
         reading.warn("There is no header, so the 26 fields are assumed to be Open XDMoD's.")
-    fields, tally, position = _Fields(table, reading), Tally(), 0
+    fields, tally, position, steps = _Fields(table, reading), Tally(), 0, 0
     # sacct quotes nothing, but a spreadsheet that saved its output with commas does.
     for line, row in table.rows(quotes=table.delimiter != "|"):
         reading.line = line
         try:
             if not (found := fields.read(row)):
+                steps += 1
                 continue
             name, cost, time = found
             job_id = position if name is None else distinct(name, tally.add(name), reading)
@@ -74,6 +80,8 @@ def read_sacct(table: Table, reading: Reading) -> Iterator[Entry]:
         except BadRow as bad:
             yield Entry(bad.rejection, line, None)
         position += 1
+    if steps:
+        reading.warn(f"Rows that are steps of a job, not jobs, are skipped: {steps:,}.")
 
 
 _Found = tuple[str | None, float, float | None] | None
@@ -94,7 +102,8 @@ class _Fields:
 
         timed = {"cputimeraw", "elapsed", "elapsedraw", "cputime"}.intersection(self._keys)
         if self._given is not None:
-            reading.warn("The cost is --cost-column as it stands, not multiplied by the CPUs.")
+            if set(_CPUS).intersection(self._keys):
+                reading.warn("The cost is --cost-column as it stands, not multiplied by the CPUs.")
         elif not timed and not {"start", "end"}.issubset(self._keys):
             raise table.refusal(
                 "No field gives the jobs' CPU time. Run sacct --parsable2 "
@@ -103,7 +112,7 @@ class _Fields:
         elif not {"cputimeraw", "cputime", *_CPUS}.intersection(self._keys):
             reading.warn("No field gives the CPUs, so each job is assumed to have one.")
         if self._slurm_id is None:
-            self._slurm_id = self._id if not table.header else None
+            self._slurm_id = _step_column(table)
         if self._slurm_id is None:
             reading.warn(
                 "There is no JobID, so some job steps may be counted as jobs. "

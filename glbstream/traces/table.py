@@ -1,4 +1,4 @@
-"""Delimited text as rows of cells: finding the delimiter and the header, and naming columns."""
+"""Finding the table in a text: its delimiter, its header and its columns."""
 
 import csv
 import itertools
@@ -11,14 +11,13 @@ from ..text import quoted
 from .lines import Line, Lines
 from .numbers import is_absent, is_number
 from .reading import BadRow, Reading
-from .stream import RECORD_BYTES
+from .rows import Row, is_filler, quoted_rows, ruled_columns, split_line
 
-Row = tuple[int, list[str]]
+ID_NAMES = ("id", "jobid", "job", "taskid", "task")
 
 # On a tie the earlier wins, since commas and spaces also occur inside cells.
 _DELIMITERS = "\t|;, "
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
-_RULE = re.compile(r"(?=.*---)[-+=:| ]+")
 _HEADER_WITHIN = 50
 
 
@@ -45,7 +44,7 @@ class Table:
         head = lines.head
         if head and (declared := _DECLARED.fullmatch(head[0][1].strip("\r\n"))):
             self.delimiter, head = declared[1], head[1:]
-        elif spans := _ruled_columns(head):
+        elif spans := ruled_columns(head[:_HEADER_WITHIN]):
             self.delimiter, self._spans = " ", spans
         else:
             self.delimiter = max(_DELIMITERS, key=lambda mark: self._fit(head, mark))
@@ -71,7 +70,7 @@ class Table:
         if self._spans or not quotes:
             rows: Iterable[Row] = ((n, self._split_plainly(text)) for n, text in lines)
         else:
-            rows = _quoted_rows(lines, self.delimiter, self._reading)
+            rows = quoted_rows(lines, self.delimiter, self._reading)
         # Joining files repeats the header.
         return (row for row in rows if row[1] != self._header_row and self._is_data(row[1]))
 
@@ -123,7 +122,7 @@ class Table:
     def _is_data(self, cells: list[str]) -> bool:
         if len(cells) == 1 < self.width and cells[0].startswith("#"):
             return False
-        return not _is_filler(cells)
+        return not is_filler(cells)
 
     def _split_plainly(self, text: str) -> list[str]:
         if self._spans:
@@ -135,10 +134,10 @@ class Table:
         rows = []
         for line, text in lines:
             try:
-                cells = self._split_plainly(text) if self._spans else _split(text, delimiter)
+                cells = self._split_plainly(text) if self._spans else split_line(text, delimiter)
             except csv.Error:
                 continue
-            if not _is_filler(cells):
+            if not is_filler(cells):
                 rows.append((line, cells))
         return rows
 
@@ -160,8 +159,10 @@ class Table:
         """How many of a row's cells are the names of known columns."""
         marks = sum(key(cell) in self._known for cell in cells)
         # Machines may be numbered, but otherwise a number shows a row of data.
-        if marks and any(map(is_number, cells)) and (self._numbered or "id" not in map(key, cells)):
-            return marks - 1
+        if marks and any(map(is_number, cells)):
+            if self._numbered:
+                return 0
+            return marks if key(next(filter(None, cells))) in ID_NAMES else marks - 1
         return marks
 
     def _top(self, rows: list[Row]) -> tuple[int, bool]:
@@ -170,8 +171,9 @@ class Table:
         top = [cells for _, cells in rows[:_HEADER_WITHIN]]
         filled = [sum(map(bool, cells)) for cells in top]
         least = min(2, max(filled, default=0))
+        # One word is a title, unless the empty corner of pandas' index comes before it.
         ranks = [
-            (self._marks(cells) * (count >= least), len(cells) == width, count)
+            (self._marks(cells) * (count >= least or not cells[0]), len(cells) == width, count)
             for cells, count in zip(top, filled, strict=True)
         ]
         if ranks and max(ranks)[0]:
@@ -189,62 +191,6 @@ class Table:
             if len(cells) == width and filled[at] >= least:
                 return at, not all(map(is_absent, cells[1:] or cells))
         return 0, False
-
-
-def _split(text: str, delimiter: str) -> list[str]:
-    reader = csv.reader([_spaced(text, delimiter)], delimiter=delimiter, skipinitialspace=True)
-    return [cell.strip() for cell in next(reader, [])]
-
-
-def _spaced(text: str, delimiter: str) -> str:
-    return text.strip().replace("\t", " ") + "\n" if delimiter == " " else text
-
-
-def _quoted_rows(lines: Iterable[Line], delimiter: str, reading: Reading) -> Iterator[Row]:
-    first = last = size = 0
-
-    def texts() -> Iterator[str]:
-        nonlocal first, last, size
-        for last, text in lines:
-            first, size = first or last, size + len(text)
-            if size > RECORD_BYTES:
-                break
-            yield _spaced(text, delimiter)
-        if first:
-            raise csv.Error
-
-    try:
-        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
-            if last > first:
-                reading.warn(
-                    f"Quotes join lines {first} to {last} into one row. "
-                    "If they are separate rows, remove the quotes.",
-                    about="joined",
-                )
-            yield first, [cell.strip() for cell in cells]
-            first = size = 0
-    except csv.Error:
-        raise reading.refusal(
-            f"A quote is never closed, or a cell has more than {csv.field_size_limit():,} "
-            "characters. Close the quote, or shorten the cell.",
-            first,
-        ) from None
-
-
-def _ruled_columns(head: list[Line]) -> list[slice]:
-    """The columns of a fixed-width table, from the dashes under its header."""
-    for _, text in head[1:_HEADER_WITHIN]:
-        if re.fullmatch(r" *-{2,}(?: +-{2,})+\s*", text):
-            starts = [0, *(dashes.start() for dashes in re.finditer("-+", text))]
-            del starts[1]
-            return [slice(a, b) for a, b in itertools.zip_longest(starts, starts[1:])]
-    return []
-
-
-def _is_filler(cells: list[str]) -> bool:
-    """An empty row, or a line drawn across the table."""
-    first = next(filter(None, cells), "")
-    return not first or ("---" in first and bool(_RULE.fullmatch("".join(cells))))
 
 
 def _usual_width(rows: list[Row]) -> int:

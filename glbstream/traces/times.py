@@ -20,6 +20,7 @@ _TIME = re.compile(
 )
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)", re.ASCII)
 _PARTS = re.compile(r"(\d+)(?:st|nd|rd|th)?|([^\s,./-]+?)(?=[\s,./\d-]|$)", re.ASCII)
+_SERIAL_DAY = re.compile(r"4\d{4}(?:[.,]\d+)?")
 _LONGEST = 80
 
 # As seconds since 1970, these would be more than a thousand years away.
@@ -36,6 +37,12 @@ class Times:
     def __init__(self, reading: Reading, numbers: Numbers, sample: Iterable[str] = ()) -> None:
         self._reading = reading
         self._numbers = numbers
+        sample = list(sample)
+        if sample and all(map(_SERIAL_DAY.fullmatch, sample)):
+            reading.warn(
+                f"Arrivals such as {sample[0]} are read as seconds. "
+                "If they are a spreadsheet's day numbers, format the column as dates."
+            )
         shown = {order for cell in sample if (order := _order_shown(cell))}
         self._order = reading.options.date_order or (shown.pop() if len(shown) == 1 else None)
 

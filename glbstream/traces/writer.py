@@ -1,12 +1,14 @@
 """Assignments as CSV that is safe to open in a spreadsheet."""
 
 import csv
+import re
 from typing import TextIO
 
 from ..events import Assignment
 
 _COLUMNS = ("id", "pool", "seq", "offset", "machine", "option", "load", "epoch", "phase")
-_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+# A spreadsheet that splits cells at semicolons or tabs starts a cell after each of those too.
+_FORMULA = re.compile(r'^(?=[\t\r\n])|(?:^|(?<=[;\t\r\n]))(?=[ "]*[=+\-@＝＋－＠])')
 
 
 class CsvWriter:
@@ -29,8 +31,4 @@ class CsvWriter:
 
 def _inert(cell: str | int) -> str | int:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    if isinstance(cell, str) and (
-        cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(_FORMULA_STARTS)
-    ):
-        return f"'{cell}"
-    return cell
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
