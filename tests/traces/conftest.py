@@ -1,0 +1,65 @@
+from dataclasses import dataclass
+
+import pytest
+
+from glbstream.errors import InputError
+from glbstream.events import Job, Rejection
+from glbstream.traces import Entry, ReadOptions, read
+
+
+@dataclass
+class Log:
+    entries: list[Entry]
+    warnings: list[str]
+
+    @property
+    def jobs(self):
+        """Each job as its id, and its cost or costs."""
+        jobs = [entry.event for entry in self.entries if isinstance(entry.event, Job)]
+        return [(job.id, job.costs or job.cost) for job in jobs]
+
+    @property
+    def rejected(self):
+        return [(e.line, e.event.reason) for e in self.entries if isinstance(e.event, Rejection)]
+
+    @property
+    def messages(self):
+        return [e.event.message for e in self.entries if isinstance(e.event, Rejection)]
+
+    @property
+    def times(self):
+        return [entry.time for entry in self.entries]
+
+    def warned(self, words):
+        return sum(words in warning for warning in self.warnings) == 1
+
+
+def read_path(path, **options):
+    warnings = []
+    return Log(list(read(str(path), ReadOptions(**options), warnings.append)), warnings)
+
+
+@pytest.fixture
+def load(tmp_path):
+    """Reads text or bytes from a file whose name says nothing of its format."""
+
+    def load(content, **options):
+        path = tmp_path / "log"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_path(path, **options)
+
+    return load
+
+
+@pytest.fixture
+def refusal(load, tmp_path):
+    """The message with which a file is refused, after the file's name."""
+
+    def refusal(content, **options):
+        with pytest.raises(InputError) as caught:
+            load(content, **options)
+        name, _, message = str(caught.value).partition(str(tmp_path / "log"))
+        assert not name
+        return message
+
+    return refusal
