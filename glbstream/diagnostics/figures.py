@@ -55,3 +55,4 @@ class Diagnostics(Struct, frozen=True):
     unknown_names: int
     oversize: int
     unusable_loads: int  # published for an unknown machine, or not a possible load
+    machines_left_out: int = 0  # of the maps above, the least loaded, so as to fit in a record
