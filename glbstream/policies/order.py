@@ -22,6 +22,7 @@ AFTER = 3  # the highest S + a
 COST = 4  # Σ a
 
 _ROUNDING = 2e-15
+Entry = tuple[float, float, float, float, float]
 
 
 class Rule(NamedTuple):
@@ -95,18 +96,24 @@ def order_weighed(rule: Rule, top: float, mass: float, top2: float, mass2: float
 def order_cancelled(
     rule: Rule, table: Floats, terms: Ints, load: Floats, one: tuple[int, int], two: tuple[int, int]
 ) -> int:
-    """Compare two runs of terms after cancelling their equal highest parts, which hide the rest."""
+    """Compare two runs of terms after cancelling their equal parts, which hide the rest."""
     ours, theirs = _heap(rule, table, terms, load, one), _heap(rule, table, terms, load, two)
-    while ours and theirs and ours[0][:2] == theirs[0][:2]:
-        (_, w, a, s), (_, _, a2, s2) = heapq.heappop(ours), heapq.heappop(theirs)
-        if a == a2 and s == s2:
+    our_own, their_own = ours[:0], theirs[:0]  # what does not cancel, highest first
+    while ours and theirs:
+        if ours[0][:2] != theirs[0][:2]:
+            higher, own = (ours, our_own) if ours[0] < theirs[0] else (theirs, their_own)
+            own.append(heapq.heappop(higher))
+            continue
+        (_, w, _, a, s), (_, _, _, a2, s2) = heapq.heappop(ours), heapq.heappop(theirs)
+        if a == a2 and (s == s2 or len(our_own) + len(their_own) > 0):
             continue
         if a == a2:  # the levels differ by less than the sums can show
             return _sign(s, s2)
         s, left = (s, ours) if a > a2 else (s2, theirs)
-        heapq.heappush(left, (-_height(rule, s, abs(a - a2)), w, abs(a - a2), s))
+        heapq.heappush(left, _entry(rule, s, abs(a - a2), w))
+    ours, theirs = our_own + ours, their_own + theirs
     if len(ours) == 1 and len(theirs) == 1:
-        (_, w, a, s), (_, w2, a2, s2) = ours[0], theirs[0]
+        (_, w, _, a, s), (_, w2, _, a2, s2) = ours[0], theirs[0]
         return order_single(rule, s, a, w, s2, a2, w2)
     top, mass = _weigh_heap(rule, ours)
     top2, mass2 = _weigh_heap(rule, theirs)
@@ -116,20 +123,26 @@ def order_cancelled(
 @jit_allocating
 def _heap(
     rule: Rule, table: Floats, terms: Ints, load: Floats, span: tuple[int, int]
-) -> list[tuple[float, float, float, float]]:
-    heap = [(0.0, 0.0, 0.0, 0.0)][:0]
+) -> list[Entry]:
+    heap = [(0.0, 0.0, 0.0, 0.0, 0.0)][:0]
     for term in range(span[0], span[1]):
         s, w = table[terms[term, TARGET], LEVEL], table[terms[term, TARGET], WEIGHT]
         if load[term] > 0:
-            heapq.heappush(heap, (-_height(rule, s, load[term]), w, load[term], s))
+            heapq.heappush(heap, _entry(rule, s, load[term], w))
     return heap
 
 
+@jit_inline
+def _entry(rule: Rule, s: float, a: float, w: float) -> Entry:
+    # Highest first, and at one height the largest, so that a shared load meets its twin.
+    return -_height(rule, s, a), w, -a, a, s
+
+
 @jit_allocating
-def _weigh_heap(rule: Rule, heap: list[tuple[float, float, float, float]]) -> tuple[float, float]:
-    top = _top(rule, heap[0][3], heap[0][2]) if heap else 0.0
+def _weigh_heap(rule: Rule, heap: list[Entry]) -> tuple[float, float]:
+    top = _top(rule, heap[0][4], heap[0][3]) if heap else 0.0
     mass = 0.0
-    for _, w, a, s in heap:
+    for _, w, _, a, s in heap:
         mass += _mass(rule, s, a, w, top)
     return top, mass
 
