@@ -1,5 +1,6 @@
-"""The `glbstream` command."""
+"""The `glbstream` command. Each subcommand imports what it needs when it runs."""
 
+import io
 import os
 import sys
 from importlib.metadata import entry_points, version
@@ -9,6 +10,7 @@ import typer
 
 from ..errors import GlbstreamError, InputError
 from ..text import printable
+from . import compare, demo, generate, replay
 
 
 def build() -> typer.Typer:
@@ -21,6 +23,8 @@ def build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_options)
+    for command in (demo.demo, replay.replay, compare.compare, generate.generate):
+        app.command()(command)
     # The Kafka commands are mounted this way because nothing in here may import them.
     for entry in entry_points(group="glbstream.commands"):
         app.add_typer(entry.load())
@@ -42,6 +46,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name need not fit the locale.
     try:
         build()(prog_name="glbstream")
     except GlbstreamError as error:

@@ -4,6 +4,7 @@ import math
 
 from ..engine.core import PoolCore
 from ..policies import RESETTING
+from ..policies.auto import RATIO_PER_P
 from ..policies.base import smoothing_error, working_p
 from .figures import Guarantee
 
@@ -39,6 +40,8 @@ def _bounds(pool: PoolCore, lower_bound: float) -> tuple[float | None, float | N
     opt = lower_bound * (1.0 if p == settings.p else m ** (1 / p))
     r = unit * smoothing_error(p, epsilon, m)
     match settings.policy:
+        case "auto":
+            return RATIO_PER_P * p * opt, None
         case "greedy":
             return opt / math.expm1(math.log(2) / p), None
         case "greedy-restart":

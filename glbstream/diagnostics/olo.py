@@ -7,7 +7,6 @@ also jumps with nothing earned. For a finite p the jumps add up to at most the f
 
 import math
 
-import numpy as np
 from msgspec import Struct
 
 from ..compiled import Floats, Longs, jit

@@ -6,11 +6,13 @@ from ..compiled import Longs
 from ..engine.balancer import Balancer
 from ..engine.core import PoolCore
 from ..engine.fleet import Fleet
-from ..engine.ledger import COUNT, CREDIT, OPEN, TOTAL
+from ..engine.ledger import COUNT, CREDIT, OPEN, OPEN_ERROR, OPEN_JOBS, TOTAL
 from ..engine.state import Changes, Stored, pack
 from ..settings import PoolSettings
 from .published import Published
 from .rest import Rest
+
+_OPEN_COLUMNS = [OPEN, OPEN_ERROR, OPEN_JOBS]
 
 
 class Shadow:
@@ -44,7 +46,7 @@ class Shadow:
         if old is not None:
             self._rest.add(float(old[TOTAL]), self.balancer.policy.settings.p)
             # The real machine was idle, but here it may have jobs that are yet to be released.
-            ledger.table[slot, OPEN:] = old[OPEN:]
+            ledger.table[slot, _OPEN_COLUMNS] = old[_OPEN_COLUMNS]
 
     def configure(self, name: str, settings: PoolSettings) -> None:
         if (old := self.balancer.policy.settings.p) != settings.p:

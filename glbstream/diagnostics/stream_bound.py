@@ -109,7 +109,7 @@ class StreamBound:
 
     def _guess(self) -> Floats:
         last: Floats = self._prices[-1]
-        return np.maximum(last, 1e-3 * last.mean())  # A price near 0 is slow to come back.
+        return np.maximum(last, 1e-3 * float(last.mean()))  # A price near 0 is slow to come back.
 
     def _close(self, refit: bool) -> None:
         """Let the kept jobs go."""
@@ -132,8 +132,8 @@ class StreamBound:
         for number, own in enumerate(zip(held, self._paid, self._rest, strict=True)):
             if not any(np.array_equal(own[0], other) for other in held[:number]):
                 rows.append(own)
-        for prices, before, rest in rows[1:][:: max(len(rows) - 2, 1)]:  # the first and the last
-            rows += [(np.maximum(prices, rise * fitted), before, rest) for rise in _RISES]
+        for row in rows[1:][:: max(len(rows) - 2, 1)]:  # the shortest outlook and the longest
+            rows += [(np.maximum(row[0], rise * fitted), row[1], row[2]) for rise in _RISES]
         prices, before, rest = map(np.array, zip(*rows, strict=True))
         chunk, norms = paid(problem, prices), self._norms(prices, rest)
         to_come = np.outer(_OUTLOOKS * self._jobs / len(self._kept), chunk)
@@ -145,7 +145,7 @@ class StreamBound:
         return np.array([norm(row, dual(self._p)) for row in np.column_stack([prices, rest])])
 
     def save(self, changes: Changes) -> dict[str, Any]:
-        """Add the prices, and one record with the jobs kept since the last call. Returns the rest."""
+        """Add the prices, and a record of the jobs kept since the last call. Returns the rest."""
         save_table(changes, "score.prices", self._prices.T)
         if not any(self._saved):
             changes.update({("score.jobs", number): None for number in range(self._records)})

@@ -1,0 +1,84 @@
+"""What `replay` and `compare` do alike: open a log, count it, and account for its rejected rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..census import Count, Log, census
+from ..errors import InputError
+from ..replay import Run
+from ..settings import PoolSettings
+from ..text import quoted
+from ..topic_names import Topics
+from ..wording import counted
+from .options import offline_settings, read_options
+from .source import Source
+from .terminal import Progress, warn
+
+_POOLS_SHOWN = 5
+
+
+class OfflineLog:
+    def __init__(self, params: Mapping[str, Any], progress: Progress) -> None:
+        settings, self._live = offline_settings(params)
+        self.settings: dict[str, PoolSettings] = settings.pools
+        self.topics = Topics(settings.name)
+        self.source = Source(
+            params["source"], read_options(params, settings), params["config"], progress.reach
+        )
+        self.read: Log = self.source.read
+        self._strict, self._progress = params["strict"], progress
+
+    def count(self) -> None:
+        """Fill in the horizons and the machines that are not set, and say so."""
+        if all(
+            name in self._live or (own.horizon is not None and own.machines)
+            for name, own in self.settings.items()
+        ):
+            return
+        self.read = self.source.rereadable()
+        self._progress.step("Counting (a first run also compiles)")
+        self.settings, counts = census(self.read, self.settings, self.topics, self._live)
+        if counts and not self.source.is_file:
+            warn(f"Kept {self.source.name} in a temporary file, to count it before the run.")
+        for name in list(counts)[:_POOLS_SHOWN]:
+            pool = f" for pool {quoted(name)}" * (name != "default")
+            warn(f"Counted in {self.source.name}{pool}: {_described(counts[name])}.")
+        if len(counts) > _POOLS_SHOWN:
+            warn(f"Counted likewise for {counted(len(counts) - _POOLS_SHOWN, 'more pool')}.")
+
+    def account_for(self, run: Run) -> None:
+        """Tell of what a run could not use, and refuse a log that is of no use."""
+        name, cards = self.source.name, run.cards()
+        no_machines = any(
+            rejection.reason == "no_machine" and '"cost" needs' in rejection.message
+            for _, rejection in run.first_rejections
+        )
+        if no_machines and not any(len(pool.fleet) for pool in run.pools.values()):
+            raise InputError(
+                f"{name} gives each job one cost, and names no machines. Say how many there are "
+                "with --machines 8, or name them with --machines a,b,c."
+            )
+        for line, rejection in run.first_rejections:
+            warn(f"{self.source.place(line)}: {rejection.reason}: {rejection.message}")
+        if run.rejected:
+            shown = len(run.first_rejections)
+            more = f" The first {shown} are above." * (run.rejected > shown)
+            warn(f"Rejected {counted(run.rejected, 'row')} of {name}.{more}")
+        if no_machines:
+            warn("Give machines to the jobs that name none with --machines.")
+        if unknown := sum(pool.tally.unknown_names for pool in run.pools.values()):
+            warn(f"Skipped {counted(unknown, 'mention')} of machines that the pool does not have.")
+        if oversize := sum(pool.tally.oversize for pool in run.pools.values()):
+            warn(
+                f"{counted(oversize, 'job')} offered a load above max_job_load, "
+                "so the bounds that use it do not apply."
+            )
+        if not cards:
+            raise InputError(f"{name} has no usable job.")
+        if self._strict and run.rejected:
+            raise InputError(f"{name} has rejected rows, and --strict is set.")
+
+
+def _described(count: Count) -> str:
+    parts = [f"a horizon of {counted(count.horizon, 'job')}"] if count.horizon else []
+    return " and ".join(parts + ([counted(count.machines, "machine")] if count.machines else []))

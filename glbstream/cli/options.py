@@ -1,0 +1,92 @@
+"""The flags that several commands share, and what they mean.
+
+A command declares a parameter with each type below, named as the setting or the field of
+`ReadOptions` that it sets, and passes its context's `params` to the functions here.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .. import config
+from ..settings import TEMPLATE, Settings
+
+if TYPE_CHECKING:
+    from ..traces import ReadOptions
+
+
+def _pool(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="The pool")
+
+
+def _reading(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading the log")
+
+
+SourceArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE", help="A log of jobs, - for standard input, or kafka://HOST:PORT/TOPIC."
+    ),
+]
+Config = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The settings. Default: glbstream.toml, if there is one."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 2 if any row is rejected.")]
+
+# These are strings so that the settings check them, in the same words as for a file.
+Policy = Annotated[str | None, _pool("NAME", "The policy, such as auto, greedy or simultaneous.")]
+P = Annotated[str | None, _pool("P", "The norm: 2 (default) or more, or inf for makespan.", "--p")]
+Epsilon = Annotated[str | None, _pool("E", "The paper's ε, above 0 and at most 1. Default: 0.1.")]
+Horizon = Annotated[
+    str | None,
+    _pool(
+        "N", "The number of jobs. Default: counted. With none, nothing is counted, as when live."
+    ),
+]
+MaxJobLoad = Annotated[str | None, _pool("LOAD", "The largest load that one job can offer.")]
+Load = Annotated[str | None, _pool("total|open", "With open, a finished job's load is released.")]
+Machines = Annotated[
+    str | None, _pool("NAMES|N", "Names with commas, or a count. Default: those in the log.")
+]
+Seed = Annotated[str | None, _pool("N", "Seeds all that is drawn at random. Default: 0.")]
+
+Format = Annotated[
+    str | None,
+    _reading(
+        "NAME",
+        "jsonl, json, msgpack, csv, etc, swf, sacct, kcat or durations. Default: by content.",
+    ),
+]
+IdColumn = Annotated[str | None, _reading("COLUMN", "The ids' column: a name, or a number from 1.")]
+CostColumn = Annotated[str | None, _reading("COLUMN", "The costs' column.")]
+ArrivalColumn = Annotated[str | None, _reading("COLUMN", "The arrival times' column.")]
+Encoding = Annotated[str | None, _reading("NAME", "The text's encoding, such as cp1252.")]
+Decimal = Annotated[str | None, _reading("point|comma", "The decimal mark.")]
+DateOrder = Annotated[str | None, _reading("dmy|mdy", "How to read a date such as 01/02/2024.")]
+
+_POOL_FLAGS = ("policy", "p", "epsilon", "horizon", "max_job_load", "load", "machines", "seed")
+
+
+def offline_settings(params: Mapping[str, Any]) -> tuple[Settings, set[str]]:
+    """The settings for a log, which may name any pool, and the pools whose horizon is "none"."""
+    flags = {key: params.get(key) for key in _POOL_FLAGS}
+    table, where = config.merged(params["config"], flags, any_pool=True)
+    live = {name for name, pool in table["pools"].items() if pool.get("horizon", 0) is None}
+    return Settings.parse(table, where), live
+
+
+def read_options(params: Mapping[str, Any], settings: Settings) -> "ReadOptions":
+    """The reader's flags. A matrix with no header takes the default pool's machines."""
+    from ..traces import ReadOptions
+
+    pool = settings.pools.get("default") or settings.pools.get(TEMPLATE)
+    flags = {field.name: params.get(field.name) for field in dataclasses.fields(ReadOptions)}
+    machines = tuple(machine.name for machine in pool.machines) if pool else ()
+    fields: dict[str, Any] = flags | {"machines": machines}
+    return ReadOptions(**fields)

@@ -1,0 +1,93 @@
+"""`glbstream replay`."""
+
+import codecs
+import contextlib
+from collections.abc import Callable
+from typing import Annotated, BinaryIO, TextIO, cast
+
+import typer
+
+from ..codec import assignment_json
+from ..config import DEFAULT_FILE
+from ..events import Assignment, Event
+from . import options
+from .files import written
+
+
+def replay(
+    context: typer.Context,
+    source: options.SourceArgument,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write the assignments: as CSV if the name ends in .csv, or else as JSON Lines. "
+            "With -, they take the summary's place on standard output.",
+        ),
+    ] = None,
+    json: options.Json = False,
+    strict: options.Strict = False,
+    config: options.Config = None,
+    policy: options.Policy = None,
+    p: options.P = None,
+    epsilon: options.Epsilon = None,
+    horizon: options.Horizon = None,
+    max_job_load: options.MaxJobLoad = None,
+    load: options.Load = None,
+    machines: options.Machines = None,
+    seed: options.Seed = None,
+    format: options.Format = None,
+    id_column: options.IdColumn = None,
+    cost_column: options.CostColumn = None,
+    arrival_column: options.ArrivalColumn = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+) -> None:
+    """Run a log of jobs through one policy.
+
+    Example: glbstream replay jobs.csv --machines 8 --p inf --output assignments.csv
+    """
+    from ..replay import Run, batches, best_bound
+    from .offline import OfflineLog
+    from .summaries import say_summary
+    from .terminal import Progress, say, say_json
+
+    with contextlib.ExitStack() as stack:
+        progress = stack.enter_context(Progress())
+        log, write = OfflineLog(context.params, progress), None
+        if output is not None:
+            file = stack.enter_context(written(output, "--output", source, config or DEFAULT_FILE))
+            write = _writer(file, as_csv=output.lower().endswith(".csv"))
+        log.count()
+        progress.step("Replaying")
+        run = Run(log.settings, log.topics)
+        for batch in batches(log.read()):
+            outcomes = run.apply(batch)
+            if write:
+                for entry, outcome in zip(batch, outcomes, strict=True):
+                    if isinstance(outcome, Assignment):
+                        write(outcome, cast(Event, entry.event))
+        log.account_for(run)
+        if output == "-":
+            return
+        progress.step("Fitting the lower bound")
+        reports = [card.report(best_bound(card)) for card in run.cards().values()]
+    for report in reports:
+        if json:
+            say_json(report)
+            continue
+        if report is not reports[0]:
+            say()
+        say_summary(report)
+
+
+def _writer(file: BinaryIO, as_csv: bool) -> Callable[[Assignment, Event], object]:
+    from ..traces import CsvWriter
+
+    if not as_csv:
+        return lambda assignment, job: file.write(assignment_json(assignment, job) + b"\n")
+    rows = CsvWriter(cast(TextIO, codecs.getwriter("utf-8")(file)))
+    return lambda assignment, _: rows.write(assignment)

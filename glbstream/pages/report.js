@@ -1,0 +1,17 @@
+
+const pools = JSON.parse(byId("data").textContent);
+
+function show() {
+  const pool = pools[byId("pools").selectedIndex];
+  const norms = pool.views.map((view) => [view.diagnostics.policy, view.diagnostics.norm]);
+  offer(byId("policies"), norms.map(([policy]) => policy));
+  byId("table").replaceChildren(...pool.table.map(
+    (row, place) => element("tr", ...row.map((cell) => element(place ? "td" : "th", cell))),
+  ));
+  drawPool(pool.views[byId("policies").selectedIndex], pool.verdict, norms, false);
+}
+
+offer(byId("pools"), pools.map((pool) => pool.name));
+for (const id of ["pool-choice", "policy-choice", "ranking"]) byId(id).hidden = false;
+for (const id of ["pools", "policies"]) byId(id).addEventListener("change", show);
+show();
