@@ -34,7 +34,7 @@ def example(*, machines: int = 64) -> Iterator[Event]:
     return itertools.chain(map(Machine, names), jobs)
 
 
-def adversary(*, jobs: int = 1500, p: float = 3, policy: str = "greedy") -> Iterator[Event]:
+def adversary(*, jobs: int = 2032, p: float = 6, policy: str = "greedy") -> Iterator[Event]:
     """The adversary of the paper's Theorem 1.1, played against a policy on 2^(p+1) machines."""
     from ..pool import Pool
 
