@@ -1,0 +1,19 @@
+"""glbstream on Kafka: a client for users' code, and the agents as a plugin for a Faust app."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .apps import attach
+    from .client import Client
+
+__all__ = ["Client", "attach"]
+
+# Loaded on first use, so that the command line's help does not wait for Faust.
+_LAZY = {"Client": ".client", "attach": ".apps"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name], __name__), name)

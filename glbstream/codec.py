@@ -30,11 +30,11 @@ class MsgpackJob(Job, frozen=True):
 
 
 class _PlainJsonJob(JsonJob, frozen=True, forbid_unknown_fields=True):
-    pass
+    arrival: float | str | None = None  # not used here, but common in logs
 
 
 class _PlainMsgpackJob(MsgpackJob, frozen=True, forbid_unknown_fields=True):
-    pass
+    arrival: float | str | None = None
 
 
 class _Kind(Struct):
@@ -223,7 +223,7 @@ def validate(event: Event) -> Event | Rejection:
         bare = event if payload is None else msgspec.structs.replace(event, payload=None)
         checked = decode(encode(bare, packed=True))
     except RejectedError as error:
-        return Rejection(error.reason, error.message)
+        return Rejection("invalid", error.message)
     if isinstance(checked, Job):
         return Job(checked.id, checked.cost, checked.costs, checked.options, checked.pool, payload)
     return checked
@@ -251,14 +251,14 @@ def assignment_json(assignment: Assignment, job: Event) -> bytes:
     payload = assignment.payload
     if isinstance(payload, Raw):
         if isinstance(job, MsgpackJob):
-            payload = Raw(_msgpack_to_json(bytes(payload)))
+            payload = Raw(msgpack_to_json(bytes(payload)))
         else:
             payload = Raw(bytes(payload).translate(None, b"\r\n"))
         assignment = msgspec.structs.replace(assignment, payload=payload)
     return encode_json(assignment)
 
 
-def _msgpack_to_json(packed: bytes) -> bytes:
+def msgpack_to_json(packed: bytes) -> bytes:
     try:
         return encode_json(msgspec.msgpack.decode(packed))
     except (ValueError, TypeError, msgspec.MsgspecError):
@@ -283,7 +283,8 @@ def decode_assignment(value: bytes | None) -> Assignment | None:
     except (ValueError, TypeError, RecursionError, msgspec.MsgspecError):
         parse: Any = msgspec.msgpack.decode if packed else msgspec.json.decode
     try:
-        fields = msgspec.structs.asdict(parse(value, type=_OpaqueAssignment))
-        return Assignment(**fields | {"payload": bytes(fields["payload"])})
+        fields: dict[str, Any] = msgspec.structs.asdict(parse(value, type=_OpaqueAssignment))
+        fields["payload"] = bytes(fields["payload"])
+        return Assignment(**fields)
     except (ValueError, TypeError, RecursionError, msgspec.MsgspecError):
         return None

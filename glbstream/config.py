@@ -61,7 +61,7 @@ def _pool_value(key: str, value: Any) -> Any:
 
 
 def _with_secrets(table: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Merge the two, reading each secret from its file unless a stronger source gives it outright."""
+    """Merge the two. A secret is read from its file unless an override gives it outright."""
     table = table | overrides
     for secret, key in zip(_SECRETS, _SECRET_FILES, strict=True):
         file = table.pop(key, None)

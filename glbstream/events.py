@@ -102,7 +102,7 @@ class Rejection(Struct, frozen=True):
 class RejectedError(InputError):
     """Raised in place of an assignment, by the calls that answer for one job."""
 
-    def __init__(self, reason: Reason, message: str) -> None:
+    def __init__(self, reason: str, message: str) -> None:
         super().__init__(reason, message)
         self.reason = reason
         self.message = message

@@ -64,11 +64,12 @@ class PoolSettings(Struct, frozen=True):
     def _problem(self) -> str | None:
         for key, name in [("policy", self.policy), *(("shadows", name) for name in self.shadows)]:
             if not policies.exists(name):
-                return f"{key}: there is no policy {quoted(name)}. {suggestion(name, policies.names())}"
+                hint = suggestion(name, policies.names())
+                return f"{key}: there is no policy {quoted(name)}. {hint}"
             if self.load == "open" and name in policies.RESETTING:
                 return (
-                    f'{key}: {quoted(name)} resets its loads, which means nothing with load = "open". '
-                    'Use "auto", "greedy" or one of the usual rules.'
+                    f"{key}: {quoted(name)} resets its loads, which means nothing with "
+                    'load = "open". Use "auto", "greedy" or one of the usual rules.'
                 )
         if math.isfinite(self.p) and self.p > limits.MAX_P:
             return f"p: the largest finite p is {limits.MAX_P:,.0f}. Use inf for makespan."
@@ -113,7 +114,7 @@ class Settings:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None = None, **overrides: Any) -> "Settings":
-        """Read `path` (or ./glbstream.toml, if there is one), then GLB_* variables, then keywords."""
+        """Read `path` (or ./glbstream.toml), then GLB_* variables, then the keywords."""
         from .config import load
 
         return load(path, overrides)
@@ -161,15 +162,13 @@ class Settings:
 SettingsLike = Settings | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
-def as_settings(settings: SettingsLike) -> Settings:
+def as_settings(settings: SettingsLike, **overrides: Any) -> Settings:
     """What the library's entry points accept: settings, a mapping like the file, or its path."""
     if isinstance(settings, Settings):
-        return Settings.parse(
-            {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
-        )
+        settings = vars(settings)
     if isinstance(settings, Mapping):
-        return Settings.parse(settings)
-    return Settings.load(settings)
+        return Settings.parse({**settings, **overrides})
+    return Settings.load(settings, **overrides)
 
 
 def pool_tables(pools: Any, where: str) -> dict[str, dict[str, Any]]:

@@ -53,6 +53,10 @@ class Topics:
     def monitor_state(self) -> str:
         return f"{self.name}.monitor-changelog"
 
+    @property
+    def monitor_group(self) -> str:
+        return f"{self.name}-monitor"
+
     def all(self) -> tuple[str, ...]:
         return (
             self.jobs,

@@ -1,8 +1,11 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from .broker import Cluster, missing_tools
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,3 +32,29 @@ def traces():
     if not folder.is_dir():
         pytest.skip("Set GLB_TRACES to the folder of public job data.")
     return folder
+
+
+def lacking(what):
+    """Skip a test that needs something which is not installed. CI must run everything."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(what)
+
+
+def tool(name, package):
+    return shutil.which(name) or lacking(f"This needs {name}. Install the package {package}.")
+
+
+@pytest.fixture(scope="session")
+def java():
+    if problem := missing_tools():
+        lacking(problem)
+
+
+@pytest.fixture(scope="session")
+def broker(request, tmp_path_factory):
+    """The address of a real broker that tests share, and so must not stop."""
+    if address := os.environ.get("GLB_TEST_BROKER"):
+        yield address
+        return
+    request.getfixturevalue("java")
+    with Cluster(tmp_path_factory.mktemp("kafka")) as cluster:
+        yield cluster.address

@@ -13,12 +13,9 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.errors import KafkaConnectionError, TopicAuthorizationFailedError
 
-from .broker import HOST, BrokerError, Cluster, free_port, missing_tools
+from .broker import HOST, BrokerError, Cluster, free_port
 
-pytestmark = [
-    pytest.mark.kafka,
-    pytest.mark.skipif(bool(problem := missing_tools()), reason=str(problem)),
-]
+pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("java")]
 
 
 async def create_topic(address, replicas=1):

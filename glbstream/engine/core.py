@@ -99,7 +99,8 @@ class PoolCore:
             if isinstance(event, Job):
                 rejection = self._admit(event, place)
             elif isinstance(event, Done):
-                rejection = self._finish(event.id)
+                rejection = None
+                self._finish(event.id)
             elif isinstance(event, Machine):
                 rejection = self._declare(event)
             else:
@@ -133,6 +134,12 @@ class PoolCore:
         self._change_machines(roster.machine_events(old, settings))
 
     @property
+    def threshold(self) -> float | None:
+        """The norm past which the policy switches, if it does."""
+        units = self.balancer.policy.threshold(self.fleet.active)
+        return units and units * (self.settings.max_job_load or self.tally.largest)
+
+    @property
     def delivers(self) -> bool:
         return self.settings.deliver is not None or self.fleet.has_topics
 
@@ -144,9 +151,8 @@ class PoolCore:
         seq = self.tally.jobs + len(pending.jobs)
         earlier = self._recent.seq_of.get(job_id)
         is_open = self.settings.load == "open"
-        if earlier is not None or is_open:
-            if rejection := self._repeated_or_full(job_id, seq, earlier):
-                return rejection
+        if (earlier is not None or is_open) and (fault := self._refusal(job_id, seq, earlier)):
+            return fault
         key, costs = key_and_costs(job)
         shape = self._shapes.get(key) or self._new_shape(key, job)
         if isinstance(shape, Rejection):
@@ -168,7 +174,7 @@ class PoolCore:
             self._settle()
         return None
 
-    def _repeated_or_full(self, job_id: JobId, seq: int, earlier: int | None) -> Rejection | None:
+    def _refusal(self, job_id: JobId, seq: int, earlier: int | None) -> Rejection | None:
         is_open, still_open = self.settings.load == "open", self.balancer.open.page_of
         if earlier is not None and seq - earlier <= self.settings.dedupe:
             cause = f"was already assigned, as seq {earlier}"

@@ -80,6 +80,11 @@ class Pools(dict[str, PoolCore]):
                 pool.configure(own)
                 self._touch(pool)
 
+    def clear(self) -> None:
+        super().clear()
+        self._unsaved.clear()
+        self._noticed.clear()
+
     def take_notices(self) -> Iterator[tuple[str, Notice]]:
         while self._noticed:
             pool = self[self._noticed.pop()]

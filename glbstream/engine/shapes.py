@@ -46,9 +46,7 @@ class Shapes(dict[Hashable, Shape]):
 
     def resolve(self, key: Hashable, job: Job, fleet: Fleet) -> Shape:
         shape = _resolve(job, fleet)
-        self._terms += (
-            shape.size + len(shape.unknown) + sum(map(len, job.options or [job.costs or ()]))
-        )
+        self._terms += shape.size + sum(1 for _ in key_and_costs(job)[1])
         if self._terms > _CACHED_TERMS:
             self.clear()
         self[key] = shape

@@ -48,6 +48,9 @@ class Stored:
     def add(self, kind: str, number: int, data: bytes) -> None:
         self.kinds.setdefault(kind, {})[number] = data
 
+    def records(self) -> Changes:
+        return {(kind, n): data for kind, pages in self.kinds.items() for n, data in pages.items()}
+
     def one(self, kind: str) -> Any:
         if 0 not in self.kinds.get(kind, ()):
             raise StateError(f"The stored state is incomplete: a pool has no {kind} record.")

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint broker soak bench
+
+demo: .venv/installed
+	$(BIN)/glbstream demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+broker: .venv/installed
+	$(BIN)/python -m tests.broker
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.kafka.soak --faults 100
+
+bench: .venv/installed-dev
+	$(BIN)/python -m bench.engine
+	$(BIN)/python -m bench.kafka
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"glbstream needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.13")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/installed

@@ -1,0 +1,76 @@
+"""Waiting for the answers to jobs: each one's assignment, or its dead letter."""
+
+import asyncio
+from contextlib import aclosing
+from typing import Any
+
+from glbstream import codec
+
+from .kafka import KafkaLog
+from .log import Reader
+from .outputs import Answer, DeadLetter
+
+
+class Answers:
+    """Follows one partition's outputs from now on. An answer is known by its job's offset."""
+
+    def __init__(self) -> None:
+        self._sending: set[asyncio.Future[Any]] = set()
+        self._waiting: dict[int, asyncio.Future[Answer]] = {}
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def start(self, log: KafkaLog, partition: int) -> None:
+        for topic in (log.topics.assignments, log.topics.dead_letters):
+            reader = await log.reader(topic, {partition: (await log.bounds(topic, partition))[1]})
+            self._tasks.append(
+                asyncio.create_task(self._follow(reader, topic == log.topics.assignments))
+            )
+
+    @property
+    def has_failed(self) -> bool:
+        return any(task.done() for task in self._tasks)
+
+    async def to(self, delivery: "asyncio.Future[Any]") -> Answer:
+        """The answer to the job that is being delivered."""
+        answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+        self._sending.add(delivery)
+        try:
+            offset = (await asyncio.shield(delivery)).offset
+            self._waiting[offset] = answer
+        finally:
+            self._sending.discard(delivery)
+        try:
+            racing: list[asyncio.Future[Any]] = [answer, *self._tasks]
+            done, _ = await asyncio.wait(racing, return_when="FIRST_COMPLETED")
+            if answer not in done:
+                done.pop().result()
+            return answer.result()
+        finally:
+            del self._waiting[offset]
+
+    async def aclose(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _follow(self, reader: Reader, assignments: bool) -> None:
+        async with aclosing(reader):
+            while True:
+                fetches = await reader.read(timeout=60)
+                # An answer can arrive before the broker has told us its job's offset.
+                sending = set(self._sending)
+                while sending := sending & self._sending:
+                    await asyncio.wait(sending)
+                    await asyncio.sleep(0)
+                for record in (
+                    r for fetched in fetches if self._waiting for r in fetched.records()
+                ):
+                    answer = (
+                        codec.decode_assignment(record.value)
+                        if assignments
+                        else DeadLetter.of(record)
+                    )
+                    if answer is None or getattr(answer, "reason", "") == "undeliverable":
+                        continue
+                    if (waiter := self._waiting.get(answer.offset)) and not waiter.done():
+                        waiter.set_result(answer)

@@ -1,0 +1,164 @@
+"""The dispatcher of one partition: records in, one transaction out."""
+
+import asyncio
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from glbstream.engine.pools import Pools
+from glbstream.events import Assignment, Event, Machine, Rejection
+from glbstream.settings import Settings
+from glbstream.text import quoted
+
+from . import store
+from .eras import Era, eras_in
+from .inbox import Inbox, Taken
+from .intake import Intake, home, take_in
+from .log import Headers, Log, Record, Row, Transaction
+from .outputs import assignment_row, dead_letter_row, forwarded_row
+from .progress import Progress
+from .resume import resume_dispatcher
+
+
+class _Copy(NamedTuple):
+    """An assignment on its way to a machine's own topic."""
+
+    offset: int
+    timestamp: int | None
+    key: bytes | None
+    value: bytes | None
+    headers: Headers
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        log: Log,
+        settings: Settings,
+        partition: int,
+        table: store.Changelog,
+        progress: Progress,
+    ) -> None:
+        self.position = 0
+        self.is_idle = True
+        self._log, self._settings, self._partition = log, settings, partition
+        self._table, self._progress = table, progress
+        self._store = store.Store(table.records, log.partitions)
+        self._pools = Pools(settings.pools, log.topics)
+        self._copies: dict[str, list[_Copy]] = {}
+        self._rejected: list[tuple[int, Rejection]] = []
+
+    async def start(self) -> None:
+        self.position, intact = await resume_dispatcher(
+            self._log, self._settings, self._partition, self._table
+        )
+        if not intact:
+            self._store.clear()
+        await asyncio.to_thread(self._restore)
+        phases = {name: pool.balancer.policy.phase for name, pool in self._pools.items()}
+        self._progress.phases.update(phases)
+
+    def _restore(self) -> None:
+        """Open the stored pools, and begin a new era if the settings have changed."""
+        settings, (pools, own) = self._settings, store.read(self._table.records)
+        self._pools.restore(pools)
+        eras = eras_in(own)
+        self.is_idle = bool(eras) and eras[-1].pools == settings.pools
+        if not self.is_idle:
+            first = Era(self.position, 0, True, settings.pools)
+            era = eras[-1].followed_by(self.position, settings.pools) if eras else first
+            self._store.write(None, era.record(len(eras)))
+            self._pools.configure(settings.pools)
+
+    async def step(self, inbox: Inbox) -> Transaction:
+        if self.is_idle:
+            await inbox.wait()
+        self.is_idle = True
+        transaction = await asyncio.to_thread(self._decide, inbox.take())
+        await self._deliver(transaction)
+        rejected, self._rejected = self._rejected, []
+        transaction.after.append(
+            functools.partial(self._progress.rejected, self._partition, rejected)
+        )
+        return transaction
+
+    async def aclose(self) -> None:
+        for name in list(self._pools):
+            self._progress.phases.pop(name, None)
+
+    def _decide(self, taken: Taken) -> Transaction:
+        log, transaction = self._log, Transaction(taken.stop)
+        intake = take_in(taken.records(), self._partition, log.partitions)
+        counts = Counter(assigned=self._apply(intake, transaction))
+        for record, event in intake.strays:
+            if isinstance(event, Rejection):
+                self._reject(transaction, record, event)
+            else:
+                row = forwarded_row(record, self._partition)
+                transaction.add(log.topics.jobs, home(event.pool, log.partitions), [row])
+                counts["forwarded"] += 1
+        saved = self._pools.save()
+        for name, changes in saved.items():
+            self._store.write(name, changes)
+        self.position = taken.stop
+        transaction.add(log.topics.dispatcher_state, self._partition, self._store.seal(taken.stop))
+        phases = {name: self._pools[name].balancer.policy.phase for name in saved}
+        notices = list(self._pools.take_notices())
+        transaction.after.append(
+            functools.partial(self._progress.dispatched, counts, phases, notices)
+        )
+        return transaction
+
+    def _apply(self, intake: Intake, transaction: Transaction) -> int:
+        """Run the pools. Returns how many jobs they assigned."""
+        events, offsets, times = intake.events, intake.offsets, intake.times
+        rows: list[Row] = []
+        # Stop before each machine event, which may change where the copies so far should go.
+        cuts = [place for place, event in enumerate(events) if type(event) is Machine]
+        for start, stop in pairwise([0, *cuts, len(events)]):
+            part, records = events[start:stop], intake.records[start:stop]
+            outcomes = self._pools.apply(part, offsets[start:stop], times[start:stop])
+            delivering = self._delivering(part)
+            for outcome, event, record in zip(outcomes, part, records, strict=True):
+                if isinstance(outcome, Assignment):
+                    rows.append(assignment_row(outcome, event, record))
+                    if outcome.pool in delivering:
+                        self._copy(outcome, rows[-1])
+                elif outcome is not None:
+                    self._reject(transaction, record, outcome)
+        transaction.add(self._log.topics.assignments, self._partition, rows)
+        return len(rows)
+
+    def _delivering(self, events: Sequence[Event | Rejection]) -> set[str]:
+        names = {event.pool for event in events} & self._pools.keys()
+        return {name for name in names if self._pools[name].delivers}
+
+    def _copy(self, assignment: Assignment, row: Row) -> None:
+        pool = self._pools[assignment.pool]
+        members = (pool.fleet.members[pool.fleet.index[name]] for name in assignment.loads)
+        for topic in {pool.topic_of(member) for member in members}:
+            if topic is not None:
+                self._copies.setdefault(topic, []).append(_Copy(assignment.offset, None, *row[:3]))
+
+    async def _deliver(self, transaction: Transaction) -> None:
+        """Address the copies. Those for a topic that cannot be used become dead letters."""
+        waiting, self._copies = self._copies, {}
+        for topic, copies in waiting.items():
+            partitions = self._log.topics.refusal(topic) or await self._log.delivery_partitions(
+                topic
+            )
+            if isinstance(partitions, int):
+                rows: list[Row] = [(copy.key, copy.value, copy.headers, None) for copy in copies]
+                transaction.add(topic, self._partition % partitions, rows)
+                continue
+            why = f"This assignment was made, but not copied to {quoted(topic)}. {partitions}"
+            for copy in copies:
+                self._reject(transaction, copy, Rejection("undeliverable", why))
+
+    def _reject(self, transaction: Transaction, record: Record, rejection: Rejection) -> None:
+        topics = self._log.topics
+        row = dead_letter_row(record, rejection, topics.jobs, self._partition)
+        transaction.add(topics.dead_letters, self._partition, [row])
+        self._rejected.append((record.offset, rejection))

@@ -1,0 +1,103 @@
+"""How the monitor reads the dispatcher's two trails: its changelog and its assignments."""
+
+from collections import deque
+from typing import Self
+
+from glbstream import codec
+from glbstream.events import Assignment
+
+from . import store
+from .eras import Era, eras_in
+from .log import Log, Reader, scan
+
+
+async def read_changelog(
+    log: Log, partition: int, *, with_pools: bool
+) -> tuple[store.Changelog, int]:
+    """The dispatcher's table as it is now, and the changelog offset that it was read up to."""
+    table, topic = store.Changelog(with_pools=with_pools), log.topics.dispatcher_state
+    end = (await log.bounds(topic, partition))[1]
+    async for records in scan(log, topic, partition, stop=end):
+        table.feed(records)
+    return table, end
+
+
+class Leader:
+    """How far the dispatcher has committed, and under which settings."""
+
+    def __init__(self, table: store.Changelog, reader: Reader) -> None:
+        self._table, self._reader = table, reader
+        self._seen: dict[bytes, bytes] = {}
+        self.position = -1
+        self.eras: list[Era] = []
+        self._update()
+
+    @classmethod
+    async def open(cls, log: Log, partition: int) -> Self:
+        table, end = await read_changelog(log, partition, with_pools=False)
+        return cls(table, await log.reader(log.topics.dispatcher_state, {partition: end}))
+
+    async def poll(self, timeout: float) -> None:
+        while fetches := await self._reader.read(timeout):
+            self._table.feed(fetches[0].records())
+            timeout = 0
+        self._update()
+
+    async def aclose(self) -> None:
+        await self._reader.aclose()
+
+    def _update(self) -> None:
+        if position := self._table.position:
+            self.position = position.offset
+        if self._table.records != self._seen:
+            self._seen = dict(self._table.records)
+            self.eras = eras_in(store.read(self._seen)[1])
+
+
+class Published:
+    """The committed assignments of one partition, handed out by their jobs' offsets."""
+
+    def __init__(self, log: Log, partition: int, reader: Reader, position: int) -> None:
+        self._log, self._partition, self._reader = log, partition, reader
+        self._read_to = position
+        self._waiting: deque[tuple[int, Assignment]] = deque()
+
+    @classmethod
+    async def open(cls, log: Log, partition: int, position: int) -> Self:
+        topic = log.topics.assignments
+        position = max(position, (await log.bounds(topic, partition))[0])
+        return cls(log, partition, await log.reader(topic, {partition: position}), position)
+
+    @property
+    def position(self) -> int:
+        """The offset of the first assignment that has not been handed out."""
+        return self._waiting[0][0] if self._waiting else self._read_to
+
+    async def take(self, start: int, stop: int) -> list[Assignment]:
+        """Those for the jobs from `start` up to `stop`, which the dispatcher has committed."""
+        taken, waiting, ends = [], self._waiting, None
+        while True:
+            while waiting and waiting[0][1].offset < stop:
+                if (assignment := waiting.popleft()[1]).offset >= start:
+                    taken.append(assignment)
+            if waiting or ends is None:
+                # In this order, so that every true assignment in range has its job in range.
+                topics = (self._log.topics.assignments, self._log.topics.jobs)
+                ends = [(await self._log.bounds(topic, self._partition))[1] for topic in topics]
+            if waiting and waiting[0][1].offset < ends[1]:
+                return taken
+            if waiting:
+                waiting.popleft()  # It answers a job that does not exist, and must not hold us up.
+            elif self._read_to >= ends[0]:
+                return taken
+            else:
+                await self._read()
+
+    async def _read(self) -> None:
+        for fetched in await self._reader.read(timeout=1.0):
+            records, self._read_to = fetched.records(), fetched.stop
+            decoded = ((r.offset, codec.decode_assignment(r.value)) for r in records)
+            self._waiting.extend([(offset, a) for offset, a in decoded if a is not None])
+
+    async def aclose(self) -> None:
+        await self._reader.aclose()

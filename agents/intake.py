@@ -1,0 +1,81 @@
+"""From a jobs partition's records to the events that its pools see.
+
+The dispatcher, the monitor and `verify` all read records this way, and so agree.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from aiokafka.partitioner import murmur2
+
+from glbstream import codec
+from glbstream.events import Event, Job, Rejection
+
+from .log import Record
+
+ROOM = 990_000  # the largest record that we write; topics must take 1,000,000
+_SMALL = 50_000  # no assignment outgrows ROOM if the job's key and value are both smaller
+_GROWTH_PER_LOAD = 24
+_GROWTH = 16_384
+
+
+@functools.lru_cache(maxsize=1 << 15)
+def home(pool: str, partitions: int) -> int:
+    """The partition that Kafka's default partitioner gives to the pool's name."""
+    return int(murmur2(pool.encode()) & 0x7FFFFFFF) % partitions
+
+
+@dataclass(slots=True)
+class Intake:
+    records: Sequence[Record]  # those whose pool lives here
+    events: list[Event | Rejection]
+    strays: list[tuple[Record, Event | Rejection]]
+
+    @property
+    def offsets(self) -> list[int]:
+        return [record.offset for record in self.records]
+
+    @property
+    def times(self) -> list[float | None]:
+        return [seconds(record.timestamp) for record in self.records]
+
+
+def seconds(timestamp: int | None) -> float | None:
+    return None if timestamp is None or timestamp < 0 else timestamp / 1000
+
+
+def take_in(records: Sequence[Record], partition: int, partitions: int) -> Intake:
+    values = [record.value for record in records]
+    events = list(map(codec.decode, values))
+    for place, record in enumerate(records):
+        if record.headers or len(values[place] or b"") > _SMALL or len(record.key or b"") > _SMALL:
+            events[place] = _fitted(record, events[place])
+    away = {pool for pool in {e.pool for e in events} if home(pool, partitions) != partition}
+    if not away:
+        return Intake(records, events, [])
+    pairs = list(zip(records, events, strict=True))
+    return Intake(
+        [record for record, event in pairs if event.pool not in away],
+        [event for event in events if event.pool not in away],
+        [(record, event) for record, event in pairs if event.pool in away],
+    )
+
+
+def size_of(record: Record) -> int:
+    headers = sum(len(key.encode()) + len(value or b"") + 10 for key, value in record.headers)
+    return len(record.key or b"") + len(record.value or b"") + headers
+
+
+def _fitted(record: Record, event: Event | Rejection) -> Event | Rejection:
+    """Refuse an event if what we would have to write for it might not fit in a record."""
+    options = event.options if isinstance(event, Job) else None
+    growth = _GROWTH + _GROWTH_PER_LOAD * max(map(len, options or [{}]))
+    if isinstance(event, Rejection) or size_of(record) + growth <= ROOM:
+        return event
+    return Rejection(
+        "too_large",
+        f"With its key and headers the record has {size_of(record):,} bytes, and its answer might "
+        f"pass the limit of {ROOM:,}. Send smaller headers, or a smaller payload.",
+        event.pool,
+    )

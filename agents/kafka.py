@@ -1,0 +1,210 @@
+"""The log, on a real broker."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
+from typing import Any, Self
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.admin import AIOKafkaAdminClient
+
+from glbstream.errors import GlbstreamError
+from glbstream.settings import Settings
+from glbstream.topic_names import Topics
+
+from . import commit, internals
+from .connection import Connection, connection_for, probe
+from .log import Fetched, Row
+from .topics import TopicAdmin, TopicError
+
+_REQUEST_MS = 15_000
+_RECHECK_SECONDS = 60.0
+# A broker asks for a retry whenever transactions follow each other closely, so the first retries
+# are quick. Later ones are slow, so as not to spin through an outage.
+_QUICK_RETRY, _SLOW_RETRY = 0.002, 0.25
+
+
+class KafkaLog:
+    def __init__(self, settings: Settings, connection: Connection | None = None) -> None:
+        self.topics = Topics(settings.name)
+        self.partitions = 0  # known once the topics are prepared
+        self.connection = connection or connection_for(settings)
+        self._options = {
+            **self.connection,
+            "client_id": settings.name,
+            "request_timeout_ms": _REQUEST_MS,
+        }
+        self._settings = settings
+        self._deliveries: dict[str, tuple[int | str, float]] = {}
+        self._closing = contextlib.AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        await probe(self.connection)
+        async with contextlib.AsyncExitStack() as closing:
+            self._admin = AIOKafkaAdminClient(**self._options)
+            closing.push_async_callback(self._admin.close)
+            await self._admin.start()
+            self._offsets = await self.consumer()
+            closing.push_async_callback(self._offsets.stop)
+            self._closing = closing.pop_all()
+        self.admin = TopicAdmin(self._admin, self._settings)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._closing.aclose()
+
+    async def find(self, topic: str) -> int:
+        """The partitions of a topic that must exist already."""
+        if count := (await self.admin.partitions()).get(topic):
+            return count
+        raise GlbstreamError(
+            f"There is no topic {topic}. Start `glbstream worker`, or check --name and the ACLs."
+        )
+
+    async def consumer(self, **options: Any) -> AIOKafkaConsumer:
+        consumer = AIOKafkaConsumer(
+            **self._options, **options, enable_auto_commit=False, auto_offset_reset="earliest"
+        )
+        try:
+            await consumer.start()
+        except BaseException:
+            await consumer.stop()
+            raise
+        return consumer
+
+    async def producer(self, **options: Any) -> AIOKafkaProducer:
+        producer = AIOKafkaProducer(
+            **self._options,
+            **options,
+            enable_idempotence=True,
+            max_batch_size=internals.BATCH_BYTES,
+        )
+        try:
+            await producer.start()
+        except BaseException:
+            await internals.abandon(producer)
+            raise
+        return producer
+
+    async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
+        tp = TopicPartition(topic, partition)
+        start = (await self._offsets.beginning_offsets([tp]))[tp]
+        return start, (await self._offsets.end_offsets([tp]))[tp]
+
+    async def group_position(self, group: str, partition: int) -> int | None:
+        tp = TopicPartition(self.topics.jobs, partition)
+        async with asyncio.timeout(_REQUEST_MS / 1000):
+            while True:
+                try:
+                    found = await self._admin.list_consumer_group_offsets(group, partitions=[tp])
+                    return int(found[tp].offset) if tp in found and found[tp].offset >= 0 else None
+                except errors.KafkaError as error:
+                    if not error.retriable:
+                        raise
+                await asyncio.sleep(_SLOW_RETRY)
+
+    async def delivery_partitions(self, topic: str) -> int | str:
+        _, until = self._deliveries.get(topic, (0, 0.0))
+        if time.monotonic() >= until:
+            try:
+                self._deliveries[topic] = await self.admin.prepare_delivery(topic), float("inf")
+            except TopicError as error:
+                self._refuse(topic, str(error))
+        return self._deliveries[topic][0]
+
+    def blames_a_machines_topic(self, error: BaseException) -> bool:
+        """After a failure: check machines' topics again, and set aside any that refused us."""
+        self._deliveries = {
+            t: kept for t, kept in self._deliveries.items() if isinstance(kept[0], str)
+        }
+        if not isinstance(error, errors.TopicAuthorizationFailedError) or not error.args:
+            return False
+        named = {error.args[0]} if isinstance(error.args[0], str) else set(error.args[0])
+        for topic in named:
+            self._refuse(topic, "We may not write to it. Check the ACLs.")
+        return not any(map(self.topics.is_ours, named))
+
+    def _refuse(self, topic: str, why: str) -> None:
+        self._deliveries[topic] = why, time.monotonic() + _RECHECK_SECONDS
+
+    async def transactor(self, group: str, partition: int) -> "_Transactor":
+        producer = await self.producer(
+            transactional_id=f"{group}-{partition}",
+            transaction_timeout_ms=int(commit.TIMEOUT * 1000),
+        )
+        return _Transactor(producer, group, TopicPartition(self.topics.jobs, partition))
+
+    async def reader(self, topic: str, offsets: Mapping[int, int]) -> "_Reader":
+        consumer = await self.consumer(isolation_level="read_committed")
+        internals.fetch_whole(consumer, [topic])
+        consumer.assign([TopicPartition(topic, partition) for partition in offsets])
+        for partition, offset in offsets.items():
+            consumer.seek(TopicPartition(topic, partition), offset)
+        return _Reader(consumer)
+
+
+class _Transactor:
+    def __init__(self, producer: AIOKafkaProducer, group: str, source: TopicPartition) -> None:
+        self._producer, self._group, self._source = producer, group, source
+        self._slow_down: asyncio.TimerHandle | None = None
+
+    async def begin(self) -> None:
+        if self._slow_down:
+            self._slow_down.cancel()
+        internals.set_retry_backoff(self._producer, _QUICK_RETRY)
+        self._slow_down = asyncio.get_running_loop().call_later(
+            1.0, internals.set_retry_backoff, self._producer, _SLOW_RETRY
+        )
+        await self._producer.begin_transaction()
+
+    async def send_position(self, position: int) -> None:
+        await self._producer.send_offsets_to_transaction({self._source: position}, self._group)
+
+    async def send(
+        self, topic: str, partition: int, rows: Sequence[Row]
+    ) -> list[Awaitable[object]]:
+        return await internals.send_rows(self._producer, topic, partition, rows)
+
+    async def commit(self) -> None:
+        await self._producer.commit_transaction()
+
+    async def close(self) -> None:
+        await internals.abandon(self._producer)
+
+
+class _Reader:
+    def __init__(self, consumer: AIOKafkaConsumer) -> None:
+        self._consumer = consumer
+
+    async def read(self, timeout: float) -> list[Fetched]:
+        fetches = await self._consumer.getmany(timeout_ms=int(timeout * 1000))
+        return [record.value for records in fetches.values() for record in records]
+
+    async def aclose(self) -> None:
+        await self._consumer.stop()
+
+
+@contextlib.asynccontextmanager
+async def connected(settings: Settings) -> AsyncIterator[KafkaLog]:
+    """A log for a command's use, on which the broker's errors become plain messages."""
+    logging.getLogger("aiokafka").addHandler(logging.NullHandler())
+    try:
+        async with KafkaLog(settings) as log:
+            yield log
+    except (errors.KafkaError, TimeoutError) as error:
+        raise GlbstreamError(explain(error)) from error
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether the broker denied us something that only an ACL can grant."""
+    return "Authorization" in type(error).__name__ and isinstance(error, errors.KafkaError)
+
+
+def explain(error: BaseException) -> str:
+    if is_refusal(error):
+        return f"Kafka refused access: {error}. Grant the ACLs listed in docs/operations.md."
+    if isinstance(error, TimeoutError):
+        return "Kafka did not answer in time."
+    return str(error) or type(error).__name__

@@ -1,0 +1,105 @@
+"""Logging: for a person on a terminal, JSON otherwise, and never a flood."""
+
+import logging
+import sys
+import time
+from collections.abc import MutableMapping
+from typing import Any
+
+import structlog
+
+from glbstream.text import printable
+
+_NAME = "glbstream.worker"
+_WINDOW = 10.0
+_LINES_IN_WINDOW = 20
+# Kafka asks for this retry whenever one transaction follows another closely.
+_HARMLESS = ("NotEnoughReplicasError", "Missing sensor state", "consumer poll timeout")
+
+
+class _Throttle:
+    """Lets through a few lines of each kind in each window, and counts the rest."""
+
+    def __init__(self, lines: int) -> None:
+        self._lines = lines
+        self._kinds: dict[str, tuple[float, int]] = {}
+
+    def admit(self, kind: str) -> int | None:
+        """None to drop the line. Otherwise, how many like it were dropped just before."""
+        now = time.monotonic()
+        since, count = self._kinds.get(kind, (now, 0))
+        if len(self._kinds) > 1000:
+            self._kinds.clear()
+        if now - since >= _WINDOW:
+            self._kinds[kind] = now, 1
+            return max(0, count - self._lines)
+        self._kinds[kind] = since, count + 1
+        return 0 if count < self._lines else None
+
+
+class _Logger:
+    def __init__(self) -> None:
+        self._throttle, self._seldom = _Throttle(_LINES_IN_WINDOW), _Throttle(1)
+
+    def info(self, event: str, /, **details: Any) -> None:
+        self._log("info", event, details)
+
+    def warning(self, event: str, /, **details: Any) -> None:
+        self._log("warning", event, details)
+
+    def error(self, event: str, /, **details: Any) -> None:
+        self._log("error", event, details)
+
+    def waiting(self, why: str) -> None:
+        if self._seldom.admit("waiting") is not None:
+            self.warning("waiting for the broker", why=why)
+
+    def _log(self, level: str, event: str, details: dict[str, Any]) -> None:
+        dropped = self._throttle.admit(event)
+        if dropped is not None:
+            details |= {"lines_dropped": dropped} if dropped else {}
+            getattr(structlog.get_logger(_NAME), level)(event, **details)
+
+
+logger = _Logger()
+
+
+def configure() -> None:
+    """Route our events and the libraries' warnings to standard error."""
+    throttle = _Throttle(1)
+
+    def worth_a_line(record: logging.LogRecord) -> bool:
+        if record.name == _NAME:
+            return True
+        harmless = any(words in record.getMessage() for words in _HARMLESS)
+        return not harmless and throttle.admit(f"{record.pathname}:{record.lineno}") is not None
+
+    shared: list[Any] = [
+        structlog.stdlib.add_log_level,
+        structlog.stdlib.add_logger_name,
+        structlog.processors.TimeStamper(fmt="iso"),
+    ]
+    render: list[Any] = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+    if sys.stderr.isatty():  # A plain traceback, because a rich one would show local variables.
+        render = [
+            _as_text,
+            structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
+        ]
+    handler = logging.StreamHandler(sys.stderr)
+    handler.addFilter(worth_a_line)
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(
+            foreign_pre_chain=shared,
+            processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, *render],
+        )
+    )
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.getLogger(_NAME).setLevel(logging.INFO)
+    structlog.configure(
+        processors=[*shared, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
+        logger_factory=structlog.stdlib.LoggerFactory(),
+    )
+
+
+def _as_text(_: Any, __: str, event: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
+    return {key: printable(v) if isinstance(v, str) else v for key, v in event.items()}

@@ -1,0 +1,187 @@
+"""The monitor of one partition. It follows the dispatcher, which knows nothing of it.
+
+It replays the jobs to learn what each one offered, and counts the loads from the assignments that
+were really published. About once a second it commits its state with a report on each changed pool.
+"""
+
+import asyncio
+import contextlib
+import functools
+import time
+from bisect import bisect_left
+from collections.abc import Sequence
+from operator import attrgetter
+
+import msgspec
+
+from glbstream.diagnostics import Diagnostics, Scorecard
+from glbstream.engine.core import PoolCore
+from glbstream.events import Assignment
+from glbstream.settings import Settings
+
+from . import store
+from .eras import Era, eras_in
+from .follow import Leader, Published, read_changelog
+from .inbox import Inbox
+from .intake import ROOM
+from .log import Log, Record, Row, Transaction
+from .logs import logger
+from .progress import Progress
+from .replica import Replica
+
+_REPORT_EVERY = 1.0
+
+
+class Monitor:
+    def __init__(
+        self,
+        log: Log,
+        settings: Settings,
+        partition: int,
+        table: store.Changelog,
+        progress: Progress,
+    ) -> None:
+        self.position = 0
+        self.lock = asyncio.Lock()  # held while the scorecards change
+        self.report_every = _REPORT_EVERY
+        self._log, self._partition, self._progress = log, partition, progress
+        self._table = table
+        self._store = store.Store(table.records, log.partitions)
+        self._replica = Replica(log, partition, on_start=Scorecard)
+        self._closing = contextlib.AsyncExitStack()
+        self._ahead: list[Record] = []  # taken from the inbox, but not yet passed by the dispatcher
+        self._ahead_to = 0
+        self._saved_era: Era | None = None
+        self._committed, self._committed_at = -1, 0.0
+
+    async def start(self) -> None:
+        self._leader = await Leader.open(self._log, self._partition)
+        self._closing.push_async_callback(self._leader.aclose)
+        published = await self._resume(self._table)
+        self._published = await Published.open(self._log, self._partition, published)
+        self._closing.push_async_callback(self._published.aclose)
+        self._ahead_to = self.position
+
+    async def _resume(self, table: store.Changelog) -> int:
+        """Find the position to go on from. Returns the one in the assignments topic."""
+        log, eras = self._log, self._leader.eras
+        start = (await log.bounds(log.topics.jobs, self._partition))[0]
+        with contextlib.suppress(store.IncompleteStateError):
+            if (position := table.check()) and position.offset >= start:
+                await asyncio.to_thread(self._restore, table.records, scored=True)
+                self.position = self._committed = position.offset
+                return int(position.notes["assignments"])
+        # All that the monitor holds can be worked out again, so it never refuses to run.
+        self._store.clear()
+        trimmed = (await log.bounds(log.topics.assignments, self._partition))[0] > 0
+        if not eras or (eras[0].offset >= start and not trimmed):
+            self.position = eras[0].offset if eras else start
+            return 0
+        dispatcher, _ = await read_changelog(log, self._partition, with_pools=True)
+        position = dispatcher.check()
+        assert position
+        logger.warning(
+            "history is gone: counting from here", partition=self._partition, offset=position.offset
+        )
+        await asyncio.to_thread(self._restore, dispatcher.records, scored=False)
+        self.position = position.offset
+        return 0
+
+    def _restore(self, records: dict[bytes, bytes], scored: bool) -> None:
+        """From our own table, or, if it is not `scored`, from the dispatcher's."""
+        pools, own = store.read(records)
+        replica = self._replica
+        replica.pools.restore(pools)
+        if eras := eras_in(own):
+            replica.era, replica.pools.settings = eras[-1], eras[-1].pools
+        for name, pool in replica.pools.items():
+            card = Scorecard.restore(pool, pools[name]) if scored else Scorecard(pool)
+            self._progress.diagnostics[name] = card.report()
+            if not scored:
+                self._store.write(name, pools[name].records() | card.save())
+
+    async def step(self, inbox: Inbox) -> Transaction | None:
+        due_in = max(0.0, self._committed_at + self.report_every - time.monotonic())
+        wait = self.report_every if self.is_idle else due_in
+        if self.position == self._ahead_to and await inbox.wait(wait):
+            taken = inbox.take()
+            self._ahead, self._ahead_to = await asyncio.to_thread(taken.records), taken.stop
+        await self._leader.poll(
+            wait if self._leader.position <= self.position < self._ahead_to else 0
+        )
+        stop = max(self.position, min(self._ahead_to, self._leader.position))
+        published = await self._published.take(self.position, stop) if stop > self.position else []
+        async with self.lock:
+            await asyncio.to_thread(self._count, stop, published)
+            if not self.is_idle and time.monotonic() >= self._committed_at + self.report_every:
+                return await asyncio.to_thread(self._report)
+        return None
+
+    def card(self, pool: str) -> Scorecard | None:
+        return _card(self._replica.pools[pool]) if pool in self._replica.pools else None
+
+    async def aclose(self) -> None:
+        for name in list(self._replica.pools):
+            self._progress.diagnostics.pop(name, None)
+        await self._closing.aclose()
+
+    @property
+    def is_idle(self) -> bool:
+        return self.position == self._committed and self._replica.era is self._saved_era
+
+    def _count(self, stop: int, published: Sequence[Assignment]) -> None:
+        cut = bisect_left(self._ahead, stop, key=attrgetter("offset"))
+        records, self._ahead = self._ahead[:cut], self._ahead[cut:]
+        replica, eras = self._replica, self._leader.eras
+        first = replica.era
+        for _ in replica.follow(records, stop, eras):
+            pass
+        fresh = [
+            e for e in eras if e.fresh and first and first.place < e.place and e.offset <= stop
+        ]
+        if fresh:  # The dispatcher lost its state, and began again.
+            self._store.clear()
+            published = [a for a in published if a.offset >= fresh[-1].offset]
+        by_pool: dict[str, list[Assignment]] = {}
+        for assignment in published:
+            by_pool.setdefault(assignment.pool, []).append(assignment)
+        for name, assignments in by_pool.items():
+            if card := self.card(name):
+                card.published(assignments)
+        self.position = stop
+
+    def _report(self) -> Transaction:
+        topics, replica = self._log.topics, self._replica
+        transaction, reports = Transaction(self.position), {}
+        if replica.era and replica.era is not self._saved_era:
+            self._store.write(None, replica.era.record(0))
+        for name, changes in replica.pools.save().items():
+            card = _card(replica.pools[name])
+            self._store.write(name, changes | card.save())
+            reports[name] = card.report()
+        transaction.add(topics.diagnostics, self._partition, list(map(_row, reports.values())))
+        rows = self._store.seal(self.position, assignments=self._published.position)
+        transaction.add(topics.monitor_state, self._partition, rows)
+        transaction.after.append(functools.partial(self._progress.diagnostics.update, reports))
+        self._committed, self._committed_at = self.position, time.monotonic()
+        self._saved_era = replica.era
+        return transaction
+
+
+def _card(pool: PoolCore) -> Scorecard:
+    assert isinstance(pool.observer, Scorecard)
+    return pool.observer
+
+
+def _row(report: Diagnostics) -> Row:
+    """A report as a record. If it would not fit, its maps keep only the most loaded machines."""
+    everyone = len(report.loads)
+    while len(value := msgspec.json.encode(report)) > ROOM - 1000:
+        ranked = sorted(report.loads, key=report.loads.__getitem__, reverse=True)
+        kept = set(ranked[: len(ranked) // 2])
+        maps = {
+            field: {name: x for name, x in getattr(report, field).items() if name in kept}
+            for field in ("loads", "open_loads", "open_jobs", "states")
+        }
+        report = msgspec.structs.replace(report, machines_left_out=everyone - len(kept), **maps)
+    return report.pool.encode(), value, (), None

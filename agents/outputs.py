@@ -1,0 +1,74 @@
+"""The records that the dispatcher writes: assignments, dead letters and forwarded events."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from glbstream import codec
+from glbstream.events import Assignment, Event, Rejection
+
+from .intake import ROOM, size_of
+from .log import Headers, Record, Row
+
+FORWARDED = "glb.forwarded-from"
+_ERROR = "glb.error."
+_KEPT = 1000  # bytes of the key and the value of a record that is too large to keep whole
+
+
+def assignment_row(assignment: Assignment, job: Event | Rejection, record: Record) -> Row:
+    headers = record.headers and _own_headers(record)
+    return str(assignment.id).encode(), codec.encode_assignment(assignment, job), headers, None
+
+
+def forwarded_row(record: Record, partition: int) -> Row:
+    origin = (FORWARDED, f"{partition}:{record.offset}".encode())
+    timestamp = record.timestamp if (record.timestamp or 0) >= 0 else None
+    return record.key, record.value, [*_own_headers(record), origin], timestamp
+
+
+def dead_letter_row(record: Record, rejection: Rejection, topic: str, partition: int) -> Row:
+    error = {
+        "reason": rejection.reason,
+        "message": rejection.message,
+        "topic": topic,
+        "partition": partition,
+        "offset": record.offset,
+    }
+    key, value = record.key, record.value
+    headers = [header for header in _own_headers(record) if not header[0].startswith(_ERROR)]
+    if size_of(record) > ROOM - 4096:  # The whole record stays in its topic, at that offset.
+        error["truncated"] = size_of(record)
+        key, value, headers = key and key[:_KEPT], value and value[:_KEPT], []
+    return key, value, headers + [(_ERROR + k, str(v).encode()) for k, v in error.items()], None
+
+
+def _own_headers(record: Record) -> Headers:
+    return [header for header in record.headers if header[0] != FORWARDED]
+
+
+@dataclass(frozen=True)
+class DeadLetter:
+    """A record that could not be used, with why, and with where it was in the jobs topic."""
+
+    reason: str
+    message: str
+    partition: int
+    offset: int
+    key: bytes | None
+    value: bytes | None
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        error = {
+            key.removeprefix(_ERROR): (value or b"").decode(errors="replace")
+            for key, value in record.headers
+            if key.startswith(_ERROR)
+        }
+        partition, offset = (
+            int(text) if text.isascii() and text.isdigit() and len(text) < 20 else -1
+            for text in (error.get("partition", ""), error.get("offset", ""))
+        )
+        reason, message = error.get("reason", ""), error.get("message", "")
+        return cls(reason, message, partition, offset, record.key, record.value)
+
+
+Answer = Assignment | DeadLetter

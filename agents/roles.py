@@ -1,0 +1,16 @@
+"""The two agents, and the names that each one goes by on Kafka."""
+
+from glbstream.topic_names import Topics
+
+from .dispatcher import Dispatcher
+from .monitor import Monitor
+from .runner import Role
+
+
+def dispatcher_role(topics: Topics) -> Role:
+    return Role("dispatcher", topics.name, topics.dispatcher_state, Dispatcher)
+
+
+def monitor_role(topics: Topics) -> Role:
+    """In a group of its own, so that neither its pace nor its rebalances touch the dispatcher."""
+    return Role("monitor", topics.monitor_group, topics.monitor_state, Monitor)

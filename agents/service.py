@@ -1,0 +1,256 @@
+"""One agent in a Faust app: its stream, its table, and the partitions that it holds.
+
+Faust keeps the group, runs the stream and recovers the table. The commit is ours. After any
+failure the answer is the same: rejoin the group, and take every partition afresh from the log.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import faust
+from aiokafka.errors import KafkaError
+from faust.types import TP, StreamT
+
+from glbstream.errors import GlbstreamError
+from glbstream.settings import Settings
+
+from . import internals
+from .claim import Claim, LostTrackError
+from .connection import UnreachableError, probe, wait_for_broker
+from .kafka import KafkaLog, explain, is_refusal
+from .log import Fetched
+from .logs import logger
+from .progress import Progress
+from .runner import Role
+from .store import Changelog
+from .warm_up import warm_up
+
+_TICK = 0.25
+_PROBE_EVERY = 4.0
+_FENCE_SECONDS = 15.0
+_STALL_SECONDS = 20.0  # then the partitions are taken afresh
+_DEAD_SECONDS = 90.0  # then the worker says that it is not alive
+_PASSING = (KafkaError, TimeoutError, OSError, LostTrackError, UnreachableError)
+
+
+class _Unopened(faust.Schema[Any, Any]):
+    def loads_key(self, app: Any, message: Any, **_: Any) -> None:
+        return None
+
+    def loads_value(self, app: Any, message: Any, **_: Any) -> Any:
+        return message.value
+
+
+class _Table(faust.Table[int, Changelog]):
+    """From each partition that is held to its records."""
+
+    service: "Service"
+
+    async def on_start(self) -> None:
+        await self.add_runtime_dependency(self.data)
+        await self.service.start()
+
+    async def on_stop(self) -> None:
+        await self.service.stop()
+
+    async def on_rebalance(self, assigned: set[TP], *_: Any, **__: Any) -> None:
+        await self.service.take(assigned)
+
+    async def on_changelog_event(self, event: Any) -> None:
+        self.service.recover(event.value)
+
+    def apply_changelog_batch(self, batch: Any) -> None:
+        """Each fetch was applied as it came."""
+
+
+class Service:
+    def __init__(
+        self,
+        app: faust.App,
+        settings: Settings,
+        role: Role,
+        progress: Progress,
+        on_fatal: Callable[[BaseException], object],
+    ) -> None:
+        self.app, self.role = app, role
+        self.claims: dict[int, Claim] = {}
+        self.outage: str | None = None
+        self._settings, self._progress, self._on_fatal = settings, progress, on_fatal
+        self._log = KafkaLog(settings, internals.connection_of(app))
+        self._closing = contextlib.AsyncExitStack()
+        self._changing = asyncio.Lock()
+        self._joined = False
+        self._failures = 0
+        self._retake_at: float | None = None
+        self._well_at = self._heard_at = time.monotonic()
+
+        def unopened(topic: str) -> Any:
+            return app.topic(topic, schema=_Unopened(), acks=False)
+
+        self._table = _Table(
+            app,
+            name=role.changelog,
+            store="memory://",
+            changelog_topic=unopened(role.changelog),
+            recovery_buffer_size=2,
+            beacon=app.tables.beacon,
+        )
+        self._table.service = self
+        app.tables.add(self._table)
+        app.on_partitions_revoked.connect(self._on_revoked)
+
+        @app.agent(unopened(self._log.topics.jobs), name=f"glbstream.{role.label}")
+        async def agent(fetches: StreamT[Fetched]) -> None:
+            async for fetched in fetches:
+                if claim := self.claims.get(fetched.partition):
+                    claim.receive(fetched)
+
+    @property
+    def is_ready(self) -> bool:
+        serving = all(claim.is_serving for claim in self.claims.values())
+        return self._joined and serving and self._retake_at is None and not self.outage
+
+    @property
+    def is_alive(self) -> bool:
+        """Waiting for a broker is alive: a restart would not help."""
+        return time.monotonic() - self._well_at < _DEAD_SECONDS
+
+    @property
+    def _consumer(self) -> internals.Consumer:
+        assert isinstance(self.app.consumer, internals.Consumer)
+        return self.app.consumer
+
+    async def start(self) -> None:
+        await wait_for_broker(self._log.connection)
+        await self._closing.enter_async_context(self._log)
+        self._log.partitions = await self._log.admin.prepare()
+        await asyncio.to_thread(warm_up, self._settings, self.role.label == "monitor")
+        self._well_at = time.monotonic()
+        self._closing.callback(asyncio.create_task(self._watch()).cancel)
+
+    async def stop(self) -> None:
+        async with self._changing:
+            await self._release()
+            await self._closing.aclose()
+
+    async def take(self, assigned: set[TP]) -> None:
+        """Claim the partitions of a new assignment, before Faust recovers their tables."""
+        async with self._changing:
+            await self._release()
+            self._retake_at = None
+            partitions = sorted(
+                tp.partition for tp in assigned if tp.topic == self._log.topics.jobs
+            )
+            logger.info("rebalance", agent=self.role.label, partitions=partitions)
+            internals.recover_from_the_start(self.app, self.role.changelog)
+            for partition in partitions:
+                table = self._table.data[partition] = Changelog()
+                self.claims[partition] = Claim(
+                    self.role, partition, self._log, self._consumer, table
+                )
+            try:
+                async with asyncio.timeout(_FENCE_SECONDS):
+                    self._log.partitions = await self._log.admin.prepare()
+                    fences = [claim.fence() for claim in self.claims.values()]
+                    for error in await asyncio.gather(*fences, return_exceptions=True):
+                        if error is not None:
+                            raise error
+            except Exception as error:
+                self._failed(error)
+                return
+            for claim in self.claims.values():
+                claim.task = asyncio.create_task(
+                    claim.serve(self._settings, self._progress, self._committed)
+                )
+                claim.task.add_done_callback(self._ended)
+            self._joined = True
+
+    def recover(self, fetched: Fetched) -> None:
+        if (claim := self.claims.get(fetched.partition)) and claim.task:
+            claim.recover(fetched)
+
+    async def _on_revoked(self, *_: Any, **__: Any) -> None:
+        async with self._changing:
+            await self._release()
+
+    async def _release(self) -> None:
+        self._joined = False
+        claims, self.claims = self.claims, {}
+        timeout = min(5.0, self._settings.group_timeout / 2)
+        await asyncio.gather(*(claim.release(timeout) for claim in claims.values()))
+        self._table.data.clear()
+
+    def _committed(self) -> None:
+        self._failures, self._heard_at = 0, time.monotonic()
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self._failed(error)
+
+    def _failed(self, error: BaseException) -> None:
+        if self._log.blames_a_machines_topic(error) or (
+            isinstance(error, _PASSING) and not is_refusal(error)
+        ):
+            self._retake(explain(error))
+        else:
+            self._on_fatal(GlbstreamError(explain(error)) if is_refusal(error) else error)
+
+    def _retake(self, why: str) -> None:
+        if self._retake_at is None:
+            logger.warning("taking the partitions afresh", agent=self.role.label, why=why)
+            self._retake_at = time.monotonic() + min(2.0**self._failures - 1, 15.0)
+            self._failures = min(self._failures + 1, 10)
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_TICK)
+            try:
+                await self._check_broker()
+                await self._check_claims()
+            except Exception as error:
+                self._failed(error)
+
+    async def _check_broker(self) -> None:
+        if time.monotonic() - self._heard_at < (1.0 if self.outage else _PROBE_EVERY):
+            return
+        try:
+            await probe(self._log.connection)
+        except GlbstreamError as error:
+            self.outage = str(error)
+            logger.waiting(self.outage)
+        else:
+            if self.outage:
+                logger.info("the broker is back", agent=self.role.label)
+            self.outage = None
+        self._heard_at = time.monotonic()
+
+    async def _check_claims(self) -> None:
+        now = time.monotonic()
+        if self.outage:
+            self._well_at = now
+            return
+        if failure := self._consumer.failure:
+            self._on_fatal(failure)
+        claims = list(self.claims.values()) if self._joined else []
+        stalled = max((claim.stalled_for() for claim in claims), default=0.0)
+        if self._retake_at is not None:
+            if now >= self._retake_at:
+                self._retake_at = now + _DEAD_SECONDS
+                self._consumer.rejoin()
+        elif stalled > _STALL_SECONDS:
+            self._retake(f"There has been no progress for {stalled:.0f} s.")
+        elif (
+            self._joined
+            and stalled < 2 * _PROBE_EVERY
+            and (not self._failures or self._idle(claims))
+        ):
+            self._well_at = now
+        for claim in claims:
+            await claim.check()
+
+    @staticmethod
+    def _idle(claims: list[Claim]) -> bool:
+        return all(claim.is_serving and not claim.lag for claim in claims)

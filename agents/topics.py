@@ -1,0 +1,129 @@
+"""Creating our topics, and checking those that exist. Faust does neither well enough."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+
+from aiokafka import errors
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+
+from glbstream.errors import GlbstreamError, StateError
+from glbstream.settings import Settings
+from glbstream.topic_names import Topics
+
+DEFAULT_PARTITIONS = 4
+_RECORD_BYTES = 1_000_000
+_PLAIN = {"max.message.bytes": "1048588", "cleanup.policy": "delete"}
+# Small segments and short-lived tombstones keep a changelog, and so its recovery, short.
+_COMPACTED = _PLAIN | {
+    "cleanup.policy": "compact",
+    "segment.bytes": str(16 * 2**20),
+    "delete.retention.ms": "600000",
+    "min.cleanable.dirty.ratio": "0.3",
+}
+
+
+class TopicError(GlbstreamError):
+    """A topic cannot be made or used until someone acts."""
+
+
+class TopicAdmin:
+    def __init__(self, admin: AIOKafkaAdminClient, settings: Settings) -> None:
+        self._admin, self._settings, self._topics = admin, settings, Topics(settings.name)
+
+    async def prepare(self) -> int:
+        """Create what is missing, and check it all. Returns the number of partitions."""
+        topics = self._topics
+        changelogs = (topics.dispatcher_state, topics.monitor_state)
+        count = await self.prepare_jobs()
+        compacted = (*changelogs, topics.diagnostics)
+        configs = {t: _COMPACTED if t in compacted else _PLAIN for t in topics.all()}
+        for topic, found in (await self._ensure(configs, count)).items():
+            if found != count:
+                raise StateError(
+                    f"{topics.jobs} has {count} partitions and {topic} has {found}. They must "
+                    "match, and cannot change once jobs were dispatched. Make the topics anew, or "
+                    "deploy under a new name."
+                )
+        for topic, config in (await self._configs(topics.all())).items():
+            _check_size(topic, config)
+            policy = config["cleanup.policy"]
+            if topic != topics.diagnostics and policy != configs[topic]["cleanup.policy"]:
+                raise TopicError(
+                    f"{topic} has cleanup.policy={policy}, which would lose records that are "
+                    f"needed. Set it to {configs[topic]['cleanup.policy']}."
+                )
+        return count
+
+    async def prepare_jobs(self) -> int:
+        """Make sure of the jobs topic alone, which is all that a producer needs."""
+        jobs, wanted = self._topics.jobs, self._settings.partitions
+        count = await self.ensure(jobs, wanted or DEFAULT_PARTITIONS)
+        if wanted not in (None, count):
+            raise StateError(
+                f"{jobs} has {count} partitions, and the settings say {wanted}. The count decides "
+                f"where each pool lives: set partitions = {count}, or deploy under a new name."
+            )
+        return count
+
+    async def ensure(self, topic: str, partitions: int) -> int:
+        """Create a plain topic if it is missing. Returns the partitions that it has."""
+        return (await self._ensure({topic: _PLAIN}, partitions))[topic]
+
+    async def prepare_delivery(self, topic: str) -> int:
+        """Make sure that a machine's topic takes whole assignments. Returns its partitions."""
+        count = await self.ensure(topic, 1)
+        _check_size(topic, (await self._configs([topic]))[topic])
+        return count
+
+    async def partitions(self) -> dict[str, int]:
+        """Of each topic that exists and that we may see. Naming one could create it by accident."""
+        described = await self._admin.describe_topics()
+        return {topic["topic"]: len(topic["partitions"]) for topic in described}
+
+    async def _ensure(
+        self, configs: Mapping[str, dict[str, str]], partitions: int
+    ) -> dict[str, int]:
+        found = await self.partitions()
+        if missing := [topic for topic in configs if not found.get(topic)]:
+            brokers = len((await self._admin.describe_cluster())["brokers"])
+            replicas = self._settings.replication or min(3, brokers)
+            safety = {"min.insync.replicas": "2"} if replicas >= 3 else {}
+            new = [NewTopic(t, partitions, replicas, None, configs[t] | safety) for t in missing]
+            for topic, code, message, *_ in (await self._admin.create_topics(new)).topic_errors:
+                _raise_for(topic, "create", code, message)
+        async with asyncio.timeout(30):
+            while not all(found.get(topic) for topic in configs):
+                await asyncio.sleep(0.05)
+                found = await self.partitions()
+        return {topic: found[topic] for topic in configs}
+
+    async def _configs(self, topics: Sequence[str]) -> dict[str, dict[str, str]]:
+        keys = dict.fromkeys(_PLAIN)
+        resources = [ConfigResource(ConfigResourceType.TOPIC, topic, keys) for topic in topics]
+        configs = {}
+        for response in await self._admin.describe_configs(resources):
+            for code, message, _, topic, entries in response.resources:
+                _raise_for(topic, "read the configuration of", code, message)
+                configs[topic] = {entry[0]: entry[1] for entry in entries}
+        return configs
+
+
+def _raise_for(topic: str, action: str, code: int, message: str | None) -> None:
+    kind = errors.for_code(code)
+    if kind in (errors.NoError, errors.TopicAlreadyExistsError):
+        return
+    if kind.retriable:
+        raise kind(f"Cannot {action} {topic} yet.")
+    raise TopicError(
+        f"Cannot {action} the topic {topic}: {(message or kind.__name__).rstrip('.')}. "
+        "Make the topic in advance, and check the ACLs in docs/operations.md."
+    )
+
+
+def _check_size(topic: str, config: Mapping[str, str]) -> None:
+    if int(config["max.message.bytes"]) < _RECORD_BYTES:
+        raise TopicError(
+            f"{topic} has max.message.bytes={config['max.message.bytes']}, too little for the "
+            f"largest record that it must take. Set it to {_RECORD_BYTES} or more."
+        )

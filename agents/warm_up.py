@@ -1,0 +1,31 @@
+"""Compile the decision loops before joining the group, so that no job waits for the compiler."""
+
+from glbstream import policies
+from glbstream.diagnostics import Scorecard
+from glbstream.engine.pools import Pools
+from glbstream.events import Assignment, Done, Event, Job
+from glbstream.settings import PoolSettings, Settings
+from glbstream.topic_names import Topics
+
+
+def warm_up(settings: Settings, with_scorecard: bool) -> None:
+    """This also finds a user's policy that fails to load, before it is needed."""
+    events: list[Event] = [*(Job(i, cost=1.0) for i in range(200)), Done(0)]
+    for policy, load, shadows in {(s.policy, s.load, s.shadows) for s in settings.pools.values()}:
+        sample = PoolSettings.parse(
+            {"policy": policy, "load": load, "shadows": shadows, "machines": 2}
+        )
+        for name in (policy, *shadows):
+            policies.create(name, sample)
+        # A user's policy is not shown jobs that do not exist.
+        sample = sample.replace(
+            policy=policy if policy in policies.BUILT_IN else "round-robin",
+            shadows=[name for name in shadows if name in policies.BUILT_IN],
+        )
+        pools = Pools(
+            {"default": sample}, Topics(settings.name), Scorecard if with_scorecard else None
+        )
+        outcomes = pools.apply(events, range(len(events)), [None] * len(events))
+        if isinstance(card := pools["default"].observer, Scorecard):
+            card.published([outcome for outcome in outcomes if isinstance(outcome, Assignment)])
+            card.report()
