@@ -1,7 +1,8 @@
 """The default: the paper's smoothed greedy with its b measured, prices learned, and a guard.
 
     for each job:
-        u = Σa² / Σa over the loads chosen so far, L = the mean load of a machine
+        L = a machine's mean load, had every job so far been like the recent ones
+        u = Σa² / Σa over the loads chosen recently, and at most L/2
         R = the load still to come to a machine: L·(jobs left / jobs so far), else u + L/32
         b = 2(p − 1)·sqrt(u·R)
         choose the option with the least Σ wᵢ·[(Sᵢ + b + aᵢ)^p − (Sᵢ + b)^p]
@@ -9,6 +10,7 @@
             choose as `greedy` does instead, until the next review
     at a review, each time the jobs seen have grown by an eighth:
         update the prices y, and set wᵢ = yᵢ^(b / (L + b)), or yᵢ for makespan
+        halve the say that past jobs have in L and u
 
 sqrt(u·R) is how far chance will still move a machine's load, so a smaller imbalance is not worth
 paying for. On any input the norm is at most 4p·OPT; docs/auto.md has the proof. With open loads
@@ -33,20 +35,23 @@ RATIO_PER_P = 4  # what the proof gives for _CAP_PER_P
 _CAP_PER_P = 3
 _SMOOTHING = 2.0
 _LOOKAHEAD = 1 / 32
+_LARGEST_SIZE = 1 / 2
+_FADE = 1 / 2
 _REVIEW_GROWTH = 1 / 8
 _MOST_SALES_PER_MACHINE = 8  # between reviews, so that an old pool still follows a new mix
 _MEMBERS_PER_JOB = 16  # of groups, that learning may visit on average
 
 # The entries of the policy's memory, which are part of the stored format.
-_JOBS = 0
-_LOAD = 1  # Σa over the chosen loads
-_SQUARES = 2  # Σa²
-_LEAST = 3  # the sum of each job's least total load
-_PEAK = 4  # the highest load that some job must put on a machine
-_TRIPPED = 5  # whether the guard has refused a choice since the last review
-_SALES = 6  # jobs that the prices have learned from
-_NEXT_SALE = 7  # in _JOBS
-_NEXT_REVIEW = 8  # in _SALES
+_RECENT = 0  # jobs, of which the older count for less...
+_LOAD = 1  # ...Σa over their chosen loads...
+_SQUARES = 2  # ...and Σa²
+_JOBS = 3
+_LEAST = 4  # the sum of each job's least total load
+_PEAK = 5  # the highest load that some job must put on a machine
+_TRIPPED = 6  # whether the guard has refused a choice since the last review
+_SALES = 7  # jobs that the prices have learned from
+_NEXT_SALE = 8  # in _JOBS
+_NEXT_REVIEW = 9  # in _SALES
 
 
 class Auto(Policy):
@@ -86,7 +91,7 @@ def _run(
     """Assign a batch. `p` is what decisions use, and `true_p` what the pool asked for."""
     spread = math.pow(machines, -1 / p)
     for job in range(len(offers.unit)):
-        mean = memory[_LOAD] / machines
+        mean = memory[_LOAD] / memory[_RECENT] * memory[_JOBS] / machines if memory[_JOBS] else 0.0
         b = _smoothing(memory, p, horizon, mean)
         if memory[_SALES] > memory[_NEXT_REVIEW]:
             _review(books, memory, true_p, b / (mean + b) if b else 0.0)
@@ -112,13 +117,14 @@ def _run(
             memory[_NEXT_SALE] = memory[_JOBS] + sell(offers, books, job, least) / _MEMBERS_PER_JOB
             memory[_SALES] += 1
         memory[_JOBS] += 1
+        memory[_RECENT] += 1
 
 
 @jit_inline
 def _smoothing(memory: Floats, p: float, horizon: float, mean: float) -> float:
     if mean == 0:
         return 0.0
-    size, jobs = memory[_SQUARES] / memory[_LOAD], memory[_JOBS]
+    size, jobs = min(memory[_SQUARES] / memory[_LOAD], _LARGEST_SIZE * mean), memory[_JOBS]
     ahead = mean * ((horizon - jobs - 1) / jobs) if jobs < horizon else size + _LOOKAHEAD * mean
     return _SMOOTHING * (p - 1) * math.sqrt(size * ahead)
 
@@ -131,6 +137,8 @@ def _review(books: Books, memory: Floats, p: float, trust: float) -> None:
     wait = min(1 + _REVIEW_GROWTH * memory[_SALES], _MOST_SALES_PER_MACHINE * len(books.table))
     memory[_NEXT_REVIEW] = memory[_SALES] + wait
     memory[_TRIPPED] = False
+    for entry in (_RECENT, _LOAD, _SQUARES):
+        memory[entry] *= _FADE
 
 
 @jit
