@@ -173,8 +173,17 @@ def reweigh(books: Books) -> None:
             if node >= size:
                 weight = books.table[int(trees[base + node, INDEX]), WEIGHT]
             else:
-                weight = min(trees[base + 2 * node, WEIGHT], trees[base + 2 * node + 1, WEIGHT])
+                weight = _ideal_weight(trees, base + 2 * node)
             trees[base + node, WEIGHT] = weight
+
+
+@jit_inline
+def _ideal_weight(trees: Floats, left: int) -> float:
+    # A machine k times slower than the ideal one rises at least k times as much. Counting that
+    # keeps the bound tight when weights grow with speed, as learned ones do.
+    one, two = trees[left], trees[left + 1]
+    top = max(one[SPEED], two[SPEED])
+    return float(min(one[WEIGHT] * (top / one[SPEED]), two[WEIGHT] * (top / two[SPEED])))
 
 
 @jit_allocating
@@ -199,7 +208,8 @@ def _plant(table: Floats, groups: Groups) -> tuple[Floats, Longs]:
             trees[base + node, INDEX] = machine
         for node in range(size - 1, 0, -1):
             left = base + 2 * node
-            for column in (LEVEL, COUNT, WEIGHT, INDEX):
+            for column in (LEVEL, COUNT, INDEX):
                 trees[base + node, column] = min(trees[left, column], trees[left + 1, column])
+            trees[base + node, WEIGHT] = _ideal_weight(trees, left)
             trees[base + node, SPEED] = max(trees[left, SPEED], trees[left + 1, SPEED])
     return trees, leaves
