@@ -204,7 +204,7 @@ def is_refusal(error: BaseException) -> bool:
 
 def explain(error: BaseException) -> str:
     if is_refusal(error):
-        return f"Kafka refused access: {error}. Grant the ACLs listed in docs/operations.md."
+        return f"Kafka refused access: {error}. Grant the ACLs listed in docs/security.md."
     if isinstance(error, TimeoutError):
         return "Kafka did not answer in time."
     return str(error) or type(error).__name__

@@ -117,7 +117,7 @@ def _raise_for(topic: str, action: str, code: int, message: str | None) -> None:
         raise kind(f"Cannot {action} {topic} yet.")
     raise TopicError(
         f"Cannot {action} the topic {topic}: {(message or kind.__name__).rstrip('.')}. "
-        "Make the topic in advance, and check the ACLs in docs/operations.md."
+        "Make the topic in advance, and check the ACLs in docs/security.md."
     )
 
 
