@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SHARED = (
     "engine/ledger.py",
     "engine/offers.py",
+    "norms.py",
     "policies/kernel.py",
     "policies/order.py",
     "policies/prices.py",

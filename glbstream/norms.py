@@ -9,11 +9,11 @@ from .compiled import Floats, jit
 
 def norm(values: Floats, p: float) -> float:
     """‖values‖p for values of 0 or more. p may be inf."""
-    return _norm(np.ascontiguousarray(values, np.float64), float(p))
+    return compiled_norm(np.ascontiguousarray(values, np.float64), float(p))
 
 
 @jit
-def _norm(values: Floats, p: float) -> float:
+def compiled_norm(values: Floats, p: float) -> float:
     # A plain loop gives the same bits on every processor, which a decision depends on.
     top = total = 0.0
     for value in values:
