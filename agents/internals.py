@@ -15,6 +15,7 @@ from collections.abc import Awaitable, Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition
+from aiokafka.conn import CloseReason
 from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult
 from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import _DefaultRecordBatchPy
@@ -27,6 +28,24 @@ from .log import Fetched, Headers, Record, Row
 
 BATCH_BYTES = 900_000
 _FETCH_WAIT_MS = 200  # a seek waits for the fetch under way, so Faust's 1,500 would slow failover
+
+# --- Closing
+
+
+def close_without_waiting(owner: AIOKafkaConsumer | AIOKafkaProducer) -> None:
+    """Closing TLS waits 30 s for a farewell, which a broker with a request in hand may not send."""
+    client = owner.client if isinstance(owner, AIOKafkaProducer) else owner._client
+    close = client.close
+
+    async def hang_up() -> None:
+        for connection in list(client._conns.values()):
+            if writer := connection._writer:
+                connection.close(CloseReason.SHUTDOWN)
+                writer.transport.abort()
+        await close()
+
+    client.close = hang_up
+
 
 # --- Whole fetches
 
@@ -185,6 +204,7 @@ async def abandon(producer: AIOKafkaProducer) -> None:
     while task and not task.done():
         task.cancel()
         await asyncio.wait([task], timeout=0.01)
+    close_without_waiting(producer)
     await producer.client.close()
 
 
@@ -196,6 +216,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
 
     async def on_start(self) -> None:
         await super().on_start()
+        close_without_waiting(self._consumer)
         fetch_whole(self._consumer, self.consumer.whole_topics)
 
     async def getmany(self, active_partitions: Any, timeout: float) -> Any:

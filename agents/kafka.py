@@ -67,6 +67,7 @@ class KafkaLog:
         consumer = AIOKafkaConsumer(
             **self._options, **options, enable_auto_commit=False, auto_offset_reset="earliest"
         )
+        internals.close_without_waiting(consumer)
         try:
             await consumer.start()
         except BaseException:
