@@ -213,11 +213,15 @@ def test_a_norm_equal_to_the_threshold_has_not_passed_it(p, root):
     ]
 
 
-@pytest.mark.parametrize(("extra", "greedy_jobs"), [(0, 5), (1e-10, 4)])
-def test_a_threshold_reached_on_many_machines(extra, greedy_jobs):
-    jobs = [Job(i, cost=1 + extra * (i == 3)) for i in range(8)]
-    decisions = agreed(jobs, "simultaneous", machines=plain(4), epsilon=1, max_job_load=1)
-    assert phases(decisions)[0] == (0, "greedy", greedy_jobs)
+@pytest.mark.parametrize("extra", [0, 1e-8])
+@pytest.mark.parametrize(("p", "root"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3), (4, 2)])
+def test_a_threshold_reached_on_every_machine_is_not_passed_by_rounding(p, root, extra):
+    """With U = root, the norm equals R when each machine has p·(root − 1) jobs."""
+    m = root**p
+    level = m * p * (root - 1)
+    jobs = [Job(i, costs={f"m{i % m}": 1 + extra * (i == level - 1)}) for i in range(level + 3)]
+    decisions = agreed(jobs, "simultaneous", machines=plain(m), p=p, epsilon=1, max_job_load=root)
+    assert phases(decisions)[0] == (0, "greedy", level if extra else level + 1)
 
 
 @pytest.mark.parametrize(
