@@ -1,12 +1,14 @@
 """How every connection that we open reaches the brokers."""
 
 import asyncio
+import contextlib
 import ssl
 from collections.abc import Mapping
 from typing import Any
 
 from aiokafka import errors
 from aiokafka.conn import collect_hosts, create_conn
+from aiokafka.protocol.metadata import MetadataRequest
 
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings
@@ -43,11 +45,14 @@ def _tls_context(settings: Settings) -> ssl.SSLContext | None:
     try:
         context = ssl.create_default_context(cafile=settings.tls_ca_file)
         if settings.tls_cert_file:
-            files = f"tls_cert_file {settings.tls_cert_file} with its key"
+            key = settings.tls_key_file or "the same file"
+            files = f"tls_cert_file {settings.tls_cert_file} with the key in {key}"
             password = settings.tls_key_password or ""  # or OpenSSL would ask at the terminal
             context.load_cert_chain(settings.tls_cert_file, settings.tls_key_file, password)
     except OSError as error:
-        raise InputError(f"Cannot load {files}: {error}. Give PEM files.") from None
+        raise InputError(
+            f"Cannot load {files}: {error}. Give PEM files, and the password of an encrypted key."
+        ) from None
     return context
 
 
@@ -67,7 +72,8 @@ async def probe(connection: Connection) -> None:
     for host, port, _ in collect_hosts(connection["bootstrap_servers"]):
         try:
             async with asyncio.timeout(_PROBE_SECONDS):
-                (await create_conn(host, port, **options)).close()
+                with contextlib.closing(await create_conn(host, port, **options)) as opened:
+                    await opened.send(MetadataRequest([]))  # A missing login shows only now.
             return
         except ssl.SSLCertVerificationError as error:
             raise GlbstreamError(
@@ -82,9 +88,17 @@ async def probe(connection: Connection) -> None:
         except (ConnectionRefusedError, TimeoutError) as error:
             cause = "no answer" if isinstance(error, TimeoutError) else "connection refused"
             problems.append(f"{host}:{port} ({cause})")
+        except (ConnectionResetError, errors.KafkaConnectionError):
+            problems.append(f"{host}:{port} (it hung up: {_mismatch(connection)})")
         except (OSError, errors.KafkaError) as error:
             problems.append(f"{host}:{port} ({error})")
     raise UnreachableError(
         f"Cannot reach Kafka at {', '.join(problems)}. "
         "Check that it is running, and the broker, TLS and SASL settings."
     )
+
+
+def _mismatch(connection: Connection) -> str:
+    if connection.get("ssl_context"):
+        return "the port may not speak TLS, or may expect a client certificate or SASL"
+    return "the port may expect TLS or SASL"
