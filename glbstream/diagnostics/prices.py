@@ -14,6 +14,7 @@ import numpy as np
 
 from ..compiled import Floats, Longs, jit, jit_inline
 from ..engine.offers import TARGET, WIDTH
+from ..norms import compiled_norm
 from .problem import Problem
 
 _FAINT = 12.0  # an option whose share is below about e^-12 gets none
@@ -101,23 +102,15 @@ def _hardest(problem: Problem, p: float, fastest: Floats) -> float:
         least, term = math.inf, problem.starts[job]
         while term < problem.starts[job + 1] and least > most:
             target, stop = problem.terms[term, TARGET], term + problem.terms[term, WIDTH]
-            size = _norm(problem.load[term:stop], p)
+            size = (
+                problem.load[term]
+                if stop == term + 1
+                else compiled_norm(problem.load[term:stop], p)
+            )
             least = min(least, size if target >= 0 else size / fastest[~target])
             term = stop
         most = max(most, least)
     return most
-
-
-@jit
-def _norm(values: Floats, p: float) -> float:
-    top = total = 0.0
-    for value in values:
-        top = max(top, value)
-    if top == 0 or p == math.inf or len(values) == 1:
-        return top
-    for value in values:
-        total += math.pow(value / top, p)
-    return top * math.pow(total, 1 / p)
 
 
 @jit
@@ -152,7 +145,7 @@ def _fit(
             best = value
             for i in range(len(logs)):
                 machines[_BEST, i] = prices[i]
-        upper = min(upper, _norm(loads, p))
+        upper = min(upper, compiled_norm(loads, p))
         if best >= (1 - gap) * upper:
             break
         spent = agreement = 0.0

@@ -127,7 +127,8 @@ class StreamBound:
 
     def _choose_candidates(self) -> None:
         problem, held = self._kept.problem(), self._prices[:-1]
-        fitted, _ = fit(problem, self._p, self._guess(), _WARM, _GAP)
+        later_half = problem._replace(starts=problem.starts[len(self._kept) // 2 :])
+        fitted, _ = fit(later_half, self._p, self._guess(), _WARM, _GAP)
         rows = [(fitted, 0.0, 0.0)]
         for number, own in enumerate(zip(held, self._paid, self._rest, strict=True)):
             if not any(np.array_equal(own[0], other) for other in held[:number]):

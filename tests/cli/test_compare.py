@@ -1,0 +1,73 @@
+import math
+
+import pytest
+
+from glbstream import compare, policies
+
+# In turn, each job lands on its slow machine.
+CROSSED = ("id,a,b", *(f"j{i},{'4,1' if i % 2 == 0 else '1,4'}" for i in range(20)))
+
+
+def test_the_ranking_and_the_advice(cli, write):
+    write("jobs.csv", *CROSSED)
+    results = cli("compare jobs.csv --policies round-robin,greedy --json").objects
+    assert [(r["policy"], r["makespan"]) for r in results] == [("greedy", 10), ("round-robin", 40)]
+    assert [r["ratio"] for r in results] == pytest.approx([1, 4], rel=0.003)
+    last = cli("compare jobs.csv --policies round-robin,greedy").out.splitlines()[-1]
+    assert last.startswith("Use greedy: its ℓ2 norm is 75.0% lower than with round-robin.")
+    last = cli("compare jobs.csv --policies greedy,random --policy cheapest").out.splitlines()[-1]
+    assert last.startswith("Use greedy: its ℓ2 norm is level with that of cheapest.")
+
+
+def test_each_policy_does_as_in_replay(cli):
+    cli("generate gangs --jobs 300 -o jobs.jsonl")
+    results = cli("compare jobs.jsonl --p 3 --epsilon 1 --json").objects
+    assert {result["policy"] for result in results} >= set(policies.BUILT_IN)
+    for result in results:
+        [alone] = cli(
+            "replay jobs.jsonl --p 3 --epsilon 1 --json --policy", result["policy"]
+        ).objects
+        assert result == alone | {"shadows": {}}
+
+
+def test_shuffles_are_seeded_and_show_the_spread(cli, write):
+    write("jobs.csv", *CROSSED)
+    line = "compare jobs.csv --policies cheapest,round-robin --shuffles 40 --json"
+    cheapest, in_turn = (result["shuffled"] for result in cli(line).objects)
+    assert (cheapest["runs"], cheapest["stdev"]) == (40, 0)
+    assert cheapest["mean"] == pytest.approx(math.hypot(10, 10))
+    # In random order, half of the jobs land on their slow machine.
+    assert in_turn["mean"] == pytest.approx(math.hypot(25, 25), rel=0.07)
+    assert in_turn["min"] < in_turn["mean"] < in_turn["max"]
+    assert cli(line) == cli(line) != cli(line, "--seed", 1)
+
+
+def test_a_shuffle_moves_no_job_past_a_machine_event(cli, write):
+    a, b = ({"type": "machine", "name": name} for name in "ab")
+    write("jobs.jsonl", a, {"id": 0, "cost": 5}, {"id": 1, "cost": 5}, b, {"id": 2, "cost": 0})
+    [result] = cli("compare jobs.jsonl --policies greedy --shuffles 9 --p inf --json").objects
+    assert result["shuffled"]["min"] == 10
+
+
+def test_open_loads_are_simulated_in_order_of_arrival(cli, write):
+    write("jobs.csv", "id,arrival,fast,slow", "c,20,2,8", "a,0,2,8", "b,10,2,8")
+    line = "compare jobs.csv --load open --policies round-robin,greedy"
+    greedy, in_turn = (result["response"] for result in cli(line, "--json").objects)
+    assert greedy == pytest.approx({"mean": 2, "p99": 2, "utilisation": 6 / 44})
+    assert in_turn["mean"] == pytest.approx(4)
+    assert "mean response time is 50.0% lower than with round-robin" in cli(line).out
+    assert cli(line, "--json", "--noise", 0.3).objects[0]["response"]["mean"] != 2
+
+
+def test_open_loads_without_times_follow_the_logs_done_events(cli, write):
+    write("jobs.jsonl", {"id": 0, "cost": 5}, {"type": "done", "id": 0}, {"id": 1, "cost": 2})
+    result = cli("compare jobs.jsonl --load open --machines 1 --json")
+    assert {r["open_loads"]["m0"] for r in result.objects} == {2}
+    assert "no arrival times" in result.err
+
+
+def test_a_log_too_large_to_shuffle_is_refused(cli, write, monkeypatch):
+    monkeypatch.setattr(compare, "_HELD_COSTS", 50)
+    write("jobs.csv", *CROSSED)
+    result = cli("compare jobs.csv --shuffles 1")
+    assert (result.code, "holds the log in memory" in result.err) == (2, True)
