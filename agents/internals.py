@@ -193,6 +193,18 @@ async def send_rows(
 _NO_HEADERS: Headers = []
 
 
+@contextlib.contextmanager
+def first_failure(producer: AIOKafkaProducer) -> Iterator[None]:
+    """Once a transaction has failed, every send fails in some other way. Raise the cause."""
+    try:
+        yield
+    except Exception:
+        transaction = producer._txn_manager._transaction_waiter
+        if transaction and transaction.done() and not transaction.cancelled():
+            transaction.result()
+        raise
+
+
 def set_retry_backoff(producer: AIOKafkaProducer, seconds: float) -> None:
     producer._sender._retry_backoff = seconds
 

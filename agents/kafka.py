@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Generator, Mapping, Sequence
 from typing import Any, Self
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
@@ -166,13 +166,24 @@ class _Transactor:
     async def send(
         self, topic: str, partition: int, rows: Sequence[Row]
     ) -> list[Awaitable[object]]:
-        return await internals.send_rows(self._producer, topic, partition, rows)
+        with internals.first_failure(self._producer):
+            deliveries = await internals.send_rows(self._producer, topic, partition, rows)
+        return [_Delivery(self._producer, delivery) for delivery in deliveries]
 
     async def commit(self) -> None:
         await self._producer.commit_transaction()
 
     async def close(self) -> None:
         await internals.abandon(self._producer)
+
+
+class _Delivery:
+    def __init__(self, producer: AIOKafkaProducer, delivery: Awaitable[object]) -> None:
+        self._producer, self._delivery = producer, delivery
+
+    def __await__(self) -> Generator[Any, None, object]:
+        with internals.first_failure(self._producer):
+            return (yield from self._delivery.__await__())
 
 
 class _Reader:
