@@ -71,6 +71,8 @@ def configure() -> None:
     def worth_a_line(record: logging.LogRecord) -> bool:
         if record.name == _NAME:
             return True
+        if record.exc_info and "Authorization" in type(record.exc_info[1]).__name__:
+            record.exc_info = None  # A missing ACL is no bug, and the worker explains it.
         harmless = any(words in record.getMessage() for words in _HARMLESS)
         return not harmless and throttle.admit(f"{record.pathname}:{record.lineno}") is not None
 
