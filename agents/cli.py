@@ -132,6 +132,7 @@ def tail(
     from .tail import chunks
 
     async def show(log: "KafkaLog") -> None:
+        await log.find(log.topics.dead_letters if dead_letters else log.topics.assignments)
         left = limit
         async with aclosing(chunks(log, dead_letters, from_start or not follow, follow)) as output:
             async for lines in output:
@@ -163,6 +164,7 @@ def status(
     from .status import Watcher, render
 
     async def show(log: "KafkaLog") -> None:
+        await log.find(log.topics.diagnostics)
         watcher, console = Watcher(log), Console(highlight=False)
         while True:
             found = await watcher.status()
@@ -195,6 +197,8 @@ def verify(config: options.Config = None, broker: Broker = None, name: Name = No
     from .verify import verify as audit
 
     async def check(log: "KafkaLog") -> Findings:
+        for topic in (log.topics.assignments, log.topics.dead_letters, log.topics.dispatcher_state):
+            await log.find(topic)
         with Console(stderr=True).status("Replaying") as spinner:
             return await audit(log, lambda count: spinner.update(f"Replayed {count:,} records"))
 
@@ -213,7 +217,6 @@ def _on_kafka(settings: Settings, command: Callable[["KafkaLog"], Awaitable[T]])
     async def run() -> T:
         async with connected(settings) as log:
             log.partitions = await log.find(log.topics.jobs)
-            await log.find(log.topics.assignments)
             return await command(log)
 
     return asyncio.run(run())
