@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import msgspec
-from aiokafka import TopicPartition
+from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from glbstream import codec
@@ -41,6 +41,7 @@ class Client:
     def __init__(self, settings: SettingsLike = None, **overrides: Any) -> None:
         self._settings = as_settings(settings, **overrides)
         self._log = KafkaLog(self._settings)
+        self._producer: AIOKafkaProducer | None = None
         self._answers: dict[int, Answers] = {}
         self._opening, self._sending = asyncio.Lock(), asyncio.Lock()
         self._closing = contextlib.AsyncExitStack()
@@ -50,8 +51,6 @@ class Client:
             async with contextlib.AsyncExitStack() as closing:
                 log = await closing.enter_async_context(self._log)
                 log.partitions = await log.admin.prepare_jobs()
-                self._producer = await log.producer()
-                closing.push_async_callback(internals.abandon, self._producer)
                 self._closing = closing.pop_all()
         return self
 
@@ -59,6 +58,9 @@ class Client:
         for answers in self._answers.values():
             await answers.aclose()
         self._answers.clear()
+        if self._producer:
+            await internals.abandon(self._producer)
+            self._producer = None
         await self._closing.aclose()
 
     async def submit(
@@ -96,8 +98,8 @@ class Client:
         try:
             with _plain_errors(TimeoutError):
                 async with asyncio.timeout(timeout):
-                    answers = await self._answers_on(partition)
-                    delivery = await self._producer.send(
+                    producer, answers = await self._writer(), await self._answers_on(partition)
+                    delivery = await producer.send(
                         self._log.topics.jobs, value, key, partition, headers=own_headers
                     )
                     answer = await answers.to(delivery)
@@ -169,13 +171,19 @@ class Client:
     async def _send(self, rows: Mapping[int, list[Row]]) -> None:
         with _plain_errors():
             async with asyncio.timeout(_SEND_SECONDS):
-                deliveries = []
+                producer, deliveries = await self._writer(), []
                 async with self._sending:
                     for partition, own in rows.items():
                         deliveries += await internals.send_rows(
-                            self._producer, self._log.topics.jobs, partition, own
+                            producer, self._log.topics.jobs, partition, own
                         )
                 await asyncio.gather(*deliveries)
+
+    async def _writer(self) -> AIOKafkaProducer:
+        """Made on first use, so that a client that only reads needs no right to write."""
+        async with self._opening:
+            self._producer = self._producer or await self._log.producer()
+            return self._producer
 
     async def _answers_on(self, partition: int) -> Answers:
         async with self._opening:
