@@ -17,26 +17,29 @@ from .topic_names import Topics
 from .traces import Entry
 
 _BATCH_EVENTS = 2048
-_BATCH_COSTS = 1 << 17
+_POOL_EVENTS = 32
+_BATCH_COSTS = 1 << 18
 _REJECTIONS_SHOWN = 5
 TOPICS = Topics(Settings.name)
 
 
 def costs_in(job: Job) -> int:
-    return sum(map(len, job.options)) if job.options else len(job.costs or ())
+    return sum(map(len, job.options)) if job.options else len(job.costs or ()) or 1
 
 
 def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
     """A log in pieces that are worth a call, and small however large its jobs are."""
-    batch, costs = [], 0
+    batch, costs, size = [], 0, _BATCH_EVENTS
     for entry in entries:
         batch.append(entry)
         if isinstance(job := entry[0], Job):
             costs += costs_in(job)
             if type(job.payload) is Raw:
                 costs += len(job.payload) // 64
-        if costs >= _BATCH_COSTS or len(batch) >= _BATCH_EVENTS:
+        if costs >= _BATCH_COSTS or len(batch) >= size:
             yield batch
+            # Each pool in a batch pays for its own calls.
+            size = max(_BATCH_EVENTS, _POOL_EVENTS * len({entry[0].pool for entry in batch}))
             batch, costs = [], 0
     if batch:
         yield batch
@@ -53,6 +56,7 @@ class Run:
     ) -> None:
         self.pools = Pools(settings, topics, self._observe)
         self.rejected = 0
+        self.homeless = 0  # of those, jobs with one `cost` that found no machine
         self.first_rejections: list[tuple[int, Rejection]] = []  # each with its line
         self._cards: dict[str, Scorecard] = {}
         self._budget = Budget() if hindsight else None
@@ -63,21 +67,28 @@ class Run:
         hindsight = Hindsight(self._budget) if self._budget else None
         self._cards[pool.name] = Scorecard(pool, hindsight)
 
-    def apply(self, batch: Sequence[Entry]) -> list[Outcome]:
-        events, lines, times = zip(*batch, strict=True)
-        outcomes = self.pools.apply(events, range(self._offset, self._offset + len(batch)), times)
+    def apply(self, batch: Sequence[Entry], offsets: Sequence[int] = ()) -> list[Outcome]:
+        """Each entry's outcome. Without `offsets`, entries are numbered from 0 as they come."""
+        events, _, times = zip(*batch, strict=True)
+        offsets = offsets or range(self._offset, self._offset + len(batch))
+        outcomes = self.pools.apply(events, offsets, times)
         self._offset += len(batch)
         assignments = [outcome for outcome in outcomes if type(outcome) is Assignment]
         if len(assignments) < len(outcomes):
-            for line, outcome in zip(lines, outcomes, strict=True):
+            for entry, outcome in zip(batch, outcomes, strict=True):
                 if isinstance(outcome, Rejection):
-                    self.rejected += 1
-                    if len(self.first_rejections) < _REJECTIONS_SHOWN:
-                        self.first_rejections.append((line, outcome))
+                    self._reject(entry, outcome)
         self._unscored += assignments
         if len(batch) > 16 or len(self._unscored) >= 64:
             self._score()
         return outcomes
+
+    def _reject(self, entry: Entry, rejection: Rejection) -> None:
+        self.rejected += 1
+        if rejection.reason == "no_machine" and isinstance(entry.event, Job):
+            self.homeless += entry.event.cost is not None
+        if len(self.first_rejections) < _REJECTIONS_SHOWN:
+            self.first_rejections.append((entry.line, rejection))
 
     def _score(self) -> None:
         by_pool: dict[str, list[Assignment]] = {}

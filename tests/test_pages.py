@@ -16,7 +16,7 @@ from glbstream.compare import Comparison
 from glbstream.events import Job, Machine
 from glbstream.settings import PoolSettings
 from glbstream.traces import Entry
-from glbstream.traces.generators import gpu
+from glbstream.traces.generators import gpu, unrelated
 
 from .diagnostics.rig import Rig
 
@@ -36,7 +36,7 @@ def browser():
 
 @pytest.fixture
 def page(browser, request):
-    page, faults = browser.new_page(viewport={"width": 1100, "height": 820}), []
+    page, faults = browser.new_page(viewport={"width": 1100, "height": 790}), []
     page.on("pageerror", faults.append)
     page.on("dialog", faults.append)
     page.on(
@@ -87,10 +87,10 @@ def figure(page, name):
 def test_dashboard(page, cards):
     expect(page.locator("#empty")).to_contain_text("no pool yet")
     shadows = ["round-robin", "least-loaded", "earliest-finish"]
-    cards["training"] = Rig().card
+    cards["default"] = Rig().card
     expect(page.locator("#empty")).to_contain_text("No job has been assigned")
     rig = Rig(policy="simultaneous", horizon=20_000, shadows=shadows)
-    cards["training"] = rig.feed(gpu(jobs=18_000)).card
+    cards["default"] = rig.feed(unrelated(jobs=18_000, machines=12)).card
     expect(figure(page, "jobs")).to_have_text("18,000")
     expect(page.locator("#empty")).to_be_hidden()
     expect(page.locator("#loads .bars .point")).to_have_count(12)

@@ -49,11 +49,7 @@ class OfflineLog:
     def account_for(self, run: Run) -> None:
         """Tell of what a run could not use, and refuse a log that is of no use."""
         name, cards = self.source.name, run.cards()
-        no_machines = any(
-            rejection.reason == "no_machine" and '"cost" needs' in rejection.message
-            for _, rejection in run.first_rejections
-        )
-        if no_machines and not any(len(pool.fleet) for pool in run.pools.values()):
+        if run.homeless and not any(len(pool.fleet) for pool in run.pools.values()):
             raise InputError(
                 f"{name} gives each job one cost, and names no machines. Say how many there are "
                 "with --machines 8, or name them with --machines a,b,c."
@@ -64,7 +60,7 @@ class OfflineLog:
             shown = len(run.first_rejections)
             more = f" The first {shown} are above." * (run.rejected > shown)
             warn(f"Rejected {counted(run.rejected, 'row')} of {name}.{more}")
-        if no_machines:
+        if run.homeless:
             warn("Give machines to the jobs that name none with --machines.")
         if unknown := sum(pool.tally.unknown_names for pool in run.pools.values()):
             warn(f"Skipped {counted(unknown, 'mention')} of machines that the pool does not have.")

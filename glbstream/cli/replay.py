@@ -65,7 +65,8 @@ def replay(
         progress.step("Replaying")
         run = Run(log.settings, log.topics)
         for batch in batches(log.read()):
-            outcomes = run.apply(batch)
+            # A topic's entries have their offsets for lines.
+            outcomes = run.apply(batch, [entry.line for entry in batch if log.source.is_topic])
             if write:
                 for entry, outcome in zip(batch, outcomes, strict=True):
                     if isinstance(outcome, Assignment):

@@ -44,7 +44,7 @@ class Source:
         return self.read if self.is_file else _Spool(self.read).read
 
     def place(self, line: int) -> str:
-        return f"{self.name} {'record' if self.is_topic else 'line'} {line}"
+        return f"{self.name} {'offset' if self.is_topic else 'line'} {line}"
 
     def _warn_once(self, message: str) -> None:
         if message not in self._said:

@@ -43,6 +43,7 @@ def report(source: str, ranked: Mapping[str, Sequence["Result"]], current: str |
         {
             "name": name,
             "verdict": wording.verdict(results, current),
+            "hint": wording.makespan_hint(results),
             "table": wording.table(results),
             "views": [view(result.card, result.diagnostics) for result in results],
         }

@@ -8,7 +8,8 @@ function show() {
   byId("table").replaceChildren(...pool.table.map(
     (row, place) => element("tr", ...row.map((cell) => element(place ? "td" : "th", cell))),
   ));
-  drawPool(pool.views[byId("policies").selectedIndex], pool.verdict, norms, false);
+  const sentence = pool.hint ? `${pool.verdict} ${pool.hint}` : pool.verdict;
+  drawPool(pool.views[byId("policies").selectedIndex], sentence, norms, false);
 }
 
 offer(byId("pools"), pools.map((pool) => pool.name));

@@ -82,12 +82,14 @@ def test_a_topic_is_read_through_the_entry_point(cli, monkeypatch):
 
     def read_topic(url, config, warn):
         calls.append((url, config))
-        return (Entry(Job(i, costs={"a": 2}), i, None) for i in range(3))
+        return (Entry(Job(i, costs={"a": 2}), 10 * i, None) for i in range(3))
 
     entry = SimpleNamespace(load=lambda: read_topic)
     monkeypatch.setattr(source, "entry_points", lambda **_: [entry])
     [report] = cli("replay kafka://localhost:9092/glb.jobs --json").objects
     assert (report["loads"], calls) == ({"a": 6}, [("kafka://localhost:9092/glb.jobs", None)])
+    assignments = cli("replay kafka://localhost:9092/glb.jobs -o -").objects
+    assert [assignment["offset"] for assignment in assignments] == [0, 10, 20]
 
 
 def test_assignments_as_json_lines_and_csv(cli, write):
@@ -160,7 +162,7 @@ def test_rejected_rows_are_counted_and_the_first_shown(cli, write):
 )
 def test_a_mistake_is_explained(cli, write, line, expected):
     write("jobs.csv", *TABLE)
-    write("plain.csv", "id,cost", "a,1")
+    write("plain.csv", "id,cost", "a,1", *["b,-1"] * 9)
     write("bad.jsonl", {"id": 1})
     result = cli(line)
     assert (result.code, result.out) == (2, "")
