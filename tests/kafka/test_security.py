@@ -74,6 +74,23 @@ def refusal(done):
     return done.stderr
 
 
+def way_in(cluster, way, directory):
+    """Between them, the ways give the secret in each of its places."""
+    file = directory / "secret"
+    if way == "mutual TLS":
+        encrypt = ["openssl", "pkey", "-aes256", "-passout", f"pass:{cluster.password}"]
+        subprocess.run([*encrypt, "-in", cluster.key_file, "-out", file], check=True)
+        return mutual_tls(cluster) | {
+            "tls_key_file": str(file),
+            "tls_key_password": cluster.password,
+        }
+    settings = sasl(cluster, way)
+    if way == "PLAIN":
+        file.write_text(settings.pop("sasl_password") + "\n")
+        settings["sasl_password_file"] = str(file)
+    return settings
+
+
 @pytest.mark.parametrize(
     ("way", "command", "shows"),
     [
@@ -86,16 +103,7 @@ def refusal(done):
 async def test_each_way_in_works_and_shows_no_secret(cluster, deployment, way, command, shows):
     """SCRAM-SHA-256 is how the limited users below log in."""
     deployment.configure(partitions=1)
-    settings = sasl(cluster, way)
-    if way == "mutual TLS":
-        key = str(deployment.directory / "encrypted.key")
-        encrypt = ["openssl", "pkey", "-aes256", "-passout", f"pass:{cluster.password}"]
-        subprocess.run([*encrypt, "-in", cluster.key_file, "-out", key], check=True)
-        settings = mutual_tls(cluster) | {"tls_key_file": key, "tls_key_password": cluster.password}
-    if way == "PLAIN":
-        file = deployment.directory / "password"
-        file.write_text(settings.pop("sasl_password") + "\n")
-        settings["sasl_password_file"] = str(file)
+    settings = way_in(cluster, way, deployment.directory)
     worker = deployment.worker(role="all", env=environment(settings))
     shown = [succeeds(deployment, settings, "submit", "-", input=json.dumps(JOB))]
     worker.ready()
