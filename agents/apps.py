@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import faust
 import mode
+from faust.types.enums import ProcessingGuarantee
 
 from glbstream.errors import InputError
 from glbstream.settings import Settings, SettingsLike, as_settings
@@ -63,7 +64,7 @@ def attach(
 def _check_host(app: faust.App, topics: Topics) -> None:
     conf: Any = app.conf
     changes = []
-    if conf.processing_guarantee != "at_least_once":
+    if ProcessingGuarantee(conf.processing_guarantee) is not ProcessingGuarantee.AT_LEAST_ONCE:
         changes.append(
             'processing_guarantee="at_least_once", because glbstream commits its own transactions, '
             "and Faust's do not wait for a table to be recovered"

@@ -13,8 +13,13 @@ from glbstream.text import printable
 _NAME = "glbstream.worker"
 _WINDOW = 10.0
 _LINES_IN_WINDOW = 20
-# Kafka asks for this retry whenever one transaction follows another closely.
-_HARMLESS = ("NotEnoughReplicasError", "Missing sensor state", "consumer poll timeout")
+# Routine, though logged as warnings. The first comes when transactions follow each other closely.
+_HARMLESS = (
+    "NotEnoughReplicasError",
+    "because it is rebalancing",
+    "Missing sensor state",
+    "GroupCoordinatorNotAvailable",
+)
 
 
 class _Throttle:

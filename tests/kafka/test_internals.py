@@ -1,0 +1,59 @@
+"""Fails when an upgrade of Faust or aiokafka moves something that agents/internals.py uses."""
+
+import inspect
+import re
+from importlib.metadata import version
+
+import faust
+import pytest
+from aiokafka import AIOKafkaClient, AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka.conn import AIOKafkaConnection
+from aiokafka.consumer import fetcher, group_coordinator, subscription_state
+from aiokafka.producer import message_accumulator, sender, transaction_manager
+from aiokafka.record import default_records
+from faust.tables import recovery
+from faust.transport import consumer
+from faust.transport.drivers import aiokafka as driver
+
+from glbstream.agents import internals
+
+USED = {
+    AIOKafkaConsumer: "_fetcher _coordinator _subscription _closed",
+    AIOKafkaProducer: "_sender _closed _txn_manager",
+    AIOKafkaClient: "_conns",
+    AIOKafkaConnection: "_writer",
+    transaction_manager.TransactionManager: "_transaction_waiter",
+    fetcher.Fetcher: "_isolation_level _fetch_max_wait_ms _records _client _fetch_waiters _notify",
+    fetcher.FetchResult: "_partition_records",
+    fetcher.PartitionRecords: "_records_iterator _aborted_transactions next_fetch_offset",
+    group_coordinator.GroupCoordinator: "_coordination_task _pending_exception request_rejoin",
+    subscription_state.TopicPartitionState: "_position lso",
+    message_accumulator.BatchBuilder: "_builder _relative_offset",
+    sender.Sender: "_retry_backoff sender_task",
+    default_records._DefaultRecordBatchPy: "_maybe_uncompress _buffer _pos _num_records",
+    faust.App: "_consumer _create_directories",
+    recovery.Recovery: "active_offsets",
+    consumer.Consumer: "_active_partitions _wait_next_records",
+    driver.Consumer: "_new_consumer_thread _to_message _thread",
+    driver.AIOKafkaConsumerThread: "_ensure_consumer _consumer",
+}
+
+
+@pytest.mark.parametrize("owner", USED, ids=lambda owner: f"{owner.__module__}.{owner.__name__}")
+def test_what_we_use_is_still_there(owner):
+    source = inspect.getsource(owner)
+    assert [
+        name
+        for name in USED[owner].split()
+        if not re.search(rf"(self\.|def |    ){name}\b", source)
+    ] == []
+
+
+def test_every_private_name_that_we_use_is_watched():
+    used = set(re.findall(r"(?<!self)\.(_[a-z]\w*)", inspect.getsource(internals)))
+    assert used <= {name for names in USED.values() for name in names.split()}
+
+
+def test_these_are_the_versions_that_the_faults_were_tested_on():
+    versions = [version(name) for name in ("faust-streaming", "mode-streaming", "aiokafka")]
+    assert versions == ["0.15.3", "0.7.1", "0.14.0"]

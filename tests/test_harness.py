@@ -1,0 +1,124 @@
+"""The dispatcher and the monitor, over the log in memory."""
+
+import math
+from collections import Counter
+
+import pytest
+
+from glbstream import Done, GlbstreamError, Job, Machine, RejectedError
+from glbstream.agents.testing import Harness
+
+
+def jobs(ids, **fields):
+    return [Job(i, costs={"a": 1 + i % 3, "b": 2}, **fields) for i in ids]
+
+
+def totals(assignments):
+    return dict(sum((Counter(a.loads) for a in assignments), Counter()))
+
+
+@pytest.mark.glbstream(policy="greedy", machines=["a", "b"])
+async def test_the_fixture_answers_with_an_assignment_or_a_dead_letter(harness):
+    first = await harness.dispatch(Job("j", costs={"a": 3, "b": 5}, payload={"k": [1]}))
+    assert (first.machine, first.seq, first.offset, first.payload) == ("a", 0, 0, {"k": [1]})
+    with pytest.raises(RejectedError, match="duplicate"):
+        await harness.dispatch({"id": "j", "cost": 1})
+    await harness.send(b"junk")
+    assert [(d.reason, d.offset) for d in await harness.dead_letters()] == [
+        ("duplicate", 1),
+        ("undecodable", 2),
+    ]
+    report = await harness.diagnostics()
+    assert (report.jobs, report.rejected, report.loads) == (1, 2, {"a": 3, "b": 0})
+
+
+async def test_the_table_holds_the_phase_and_the_points():
+    # R = 1·2·(√4 − 1)/1 = 2, which the fifth unit job passes. Half of the other 15 is 7.
+    async with Harness(policy="simultaneous", epsilon=1, horizon=20, machines=4) as harness:
+        await harness.send(*(Job(i, cost=1) for i in range(6)))
+        state = await harness.state()
+    assert (state.phase, state.switch_at, state.restart_at, state.epoch) == ("smooth", 5, 12, 0)
+    assert (state.threshold, sum(state.loads.values())) == (pytest.approx(2), 6)
+
+
+@pytest.mark.parametrize(
+    ("when", "visible"), [("now", 10), ("before_commit", 10), ("after_commit", 25)]
+)
+async def test_a_crash_changes_nothing(when, visible):
+    pool = {"policy": "simultaneous", "epsilon": 1, "horizon": 30, "deliver": "to.{machine}"}
+    async with Harness(**pool) as calm, Harness(**pool) as harness:
+        await calm.send(*jobs(range(40)))
+        await harness.send(*jobs(range(10)))
+        await harness.diagnostics()
+        await harness.send(*jobs(range(10, 25)))
+        await harness.crash(when)
+        await harness.send(*jobs(range(25, 40)))
+        assert len(await harness.assignments()) == visible
+        await harness.restart()
+        assignments = await harness.assignments()
+        assert assignments == await calm.assignments()
+        assert await harness.assignments("to.a") == [a for a in assignments if a.machine == "a"]
+        assert (await harness.diagnostics()).loads == totals(assignments)
+
+
+async def test_a_job_sent_while_it_is_down_has_no_answer_yet(harness):
+    await harness.crash()
+    with pytest.raises(GlbstreamError, match="down"):
+        await harness.dispatch(jobs([1])[0])
+    await harness.restart()
+    assert [a.id for a in await harness.assignments()] == [1]
+
+
+async def test_pools_are_apart_and_strays_go_home():
+    async with Harness({"pools": {"x": {"policy": "greedy"}, "y": {"policy": "hash"}}}) as harness:
+        for partition, pool in enumerate(["x", "x", "y", "z"]):
+            await harness.send(*jobs([partition], pool=pool), partition=partition)
+        assert sorted((a.pool, a.seq) for a in await harness.assignments()) == [
+            ("x", 0),
+            ("x", 1),
+            ("y", 0),
+        ]
+        assert [letter.reason for letter in await harness.dead_letters()] == ["unknown_pool"]
+
+
+async def test_a_copy_goes_where_the_machine_was_listening_at_the_time():
+    async with Harness(machines=[{"name": "a", "topic": "old"}, "b", "c"]) as harness:
+        await harness.send(
+            Job(1, costs={"a": 1}, payload="work"),
+            Machine("a", topic="new"),
+            Machine("b", topic="new"),
+            Job(2, options=[{"a": 1, "b": 1, "c": 1}]),
+        )
+        assert [(a.id, a.payload) for a in await harness.assignments("old")] == [(1, "work")]
+        assert [a.id for a in await harness.assignments("new")] == [2]
+
+
+async def test_new_settings_keep_machines_loads_and_open_jobs():
+    async with Harness(policy="greedy", load="open", machines=["a", "b"]) as harness:
+        await harness.send(Machine("c"), *(Job(i, cost=2**i) for i in range(3)), time=0)
+        await harness.diagnostics()
+        await harness.restart()
+        assert (await harness.state()).epoch == 0
+        await harness.restart(policy="least-loaded", p=math.inf, machines=["a"], job_timeout=10)
+        state = await harness.state()
+        assert (state.epoch, state.open_loads) == (1, {"a": 1, "b": 2, "c": 4})
+        assert state.machines == {"a": "active", "b": "draining", "c": "active"}
+        await harness.send(Done(2), time=1)
+        assert (await harness.dispatch(Job(3, cost=8), time=2)).machine == "c"
+        await harness.send(Done("other"), time=10)
+        report = await harness.diagnostics()
+        assert (report.p, report.norm, report.epoch) == ("inf", 12, 1)
+        assert (report.open_loads, report.states) == ({"a": 0, "b": 0, "c": 8}, {"b": "drained"})
+
+
+async def test_a_report_on_a_huge_fleet_still_fits_in_a_record():
+    async with Harness(policy="greedy", machines=[f"{i:0200}" for i in range(10_000)]) as harness:
+        await harness.dispatch(Job(1, costs={f"{9999:0200}": 5}))
+        await harness.diagnostics()
+        sizes = [len(r.value or b"") for p in harness._log.data.values() for r in p.records]
+        (record,) = [
+            r for (topic, _), p in harness._log.data.items() if "diag" in topic for r in p.records
+        ]
+    assert max(sizes) < 990_000
+    assert f'"{9999:0200}":5.0'.encode() in record.value
+    assert b'"machines_left_out":7500' in record.value
