@@ -23,6 +23,7 @@ soak: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m bench.engine
 	$(BIN)/python -m bench.kafka
+	$(BIN)/python -m bench.recovery
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

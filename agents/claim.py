@@ -77,6 +77,7 @@ class Claim:
             on_commit()
 
         self._runner = Runner(self.agent, self._inbox, self._transactor, committed)
+        self._moved_at = time.monotonic()
         self._consumer.fetch_from(self._source, self.agent.position)
         logger.info(
             "recovered",
@@ -108,6 +109,14 @@ class Claim:
     @property
     def is_serving(self) -> bool:
         return self._runner is not None and self.task is not None and not self.task.done()
+
+    @property
+    def is_flowing(self) -> bool:
+        """Whether it has shown that it can do its work, or is known to have none."""
+        end = self._consumer.fetch_state(self._source)[1]
+        if self._runner is None or not self.is_serving:
+            return False
+        return self._runner.moved_at > 0 or (end is not None and not self.lag)
 
     @property
     def lag(self) -> int:

@@ -15,7 +15,7 @@ async def commit(transactor: Transactor, transaction: Transaction) -> None:
     """
     async with asyncio.timeout(TIMEOUT):
         # 1. Open a transaction. The broker refuses it if another worker has taken the partition.
-        await transactor.begin()
+        await transactor.begin({topic for topic, _ in transaction.rows})
         # 2. Move the group's offset, which is what lag is measured by.
         await transactor.send_position(transaction.position)
         # 3. Send the outputs, and the changelog records, whose last one holds the true position.

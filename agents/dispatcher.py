@@ -3,19 +3,18 @@
 import asyncio
 import functools
 from collections import Counter
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from glbstream.engine.pools import Pools
-from glbstream.events import Assignment, Event, Machine, Rejection
+from glbstream.events import Assignment, Machine, Rejection
 from glbstream.settings import Settings
 from glbstream.text import quoted
 
 from . import store
 from .eras import Era, eras_in
 from .inbox import Inbox, Taken
-from .intake import Intake, home, take_in
+from .intake import Intake, home, slices, take_in
 from .log import Headers, Log, Record, Row, Transaction
 from .outputs import assignment_row, dead_letter_row, forwarded_row
 from .progress import Progress
@@ -90,15 +89,11 @@ class Dispatcher:
 
     def _decide(self, taken: Taken) -> Transaction:
         log, transaction = self._log, Transaction(taken.stop)
-        intake = take_in(taken.records(), self._partition, log.partitions)
-        counts = Counter(assigned=self._apply(intake, transaction))
-        for record, event in intake.strays:
-            if isinstance(event, Rejection):
-                self._reject(transaction, record, event)
-            else:
-                row = forwarded_row(record, self._partition)
-                transaction.add(log.topics.jobs, home(event.pool, log.partitions), [row])
-                counts["forwarded"] += 1
+        counts: Counter[str] = Counter()
+        for records in slices(taken.records(), self._pools):
+            intake = take_in(records, self._partition, log.partitions)
+            counts["assigned"] += self._apply(intake, transaction)
+            counts["forwarded"] += self._forward(intake, transaction)
         saved = self._pools.save()
         for name, changes in saved.items():
             self._store.write(name, changes)
@@ -114,13 +109,13 @@ class Dispatcher:
     def _apply(self, intake: Intake, transaction: Transaction) -> int:
         """Run the pools. Returns how many jobs they assigned."""
         events, offsets, times = intake.events, intake.offsets, intake.times
-        rows: list[Row] = []
+        pools, rows = self._pools, list[Row]()
         # Stop before each machine event, which may change where the copies so far should go.
         cuts = [place for place, event in enumerate(events) if type(event) is Machine]
         for start, stop in pairwise([0, *cuts, len(events)]):
             part, records = events[start:stop], intake.records[start:stop]
-            outcomes = self._pools.apply(part, offsets[start:stop], times[start:stop])
-            delivering = self._delivering(part)
+            outcomes = pools.apply(part, offsets[start:stop], times[start:stop])
+            delivering = {name for name in intake.pools if name in pools and pools[name].delivers}
             for outcome, event, record in zip(outcomes, part, records, strict=True):
                 if isinstance(outcome, Assignment):
                     rows.append(assignment_row(outcome, event, record))
@@ -131,9 +126,17 @@ class Dispatcher:
         transaction.add(self._log.topics.assignments, self._partition, rows)
         return len(rows)
 
-    def _delivering(self, events: Sequence[Event | Rejection]) -> set[str]:
-        names = {event.pool for event in events} & self._pools.keys()
-        return {name for name in names if self._pools[name].delivers}
+    def _forward(self, intake: Intake, transaction: Transaction) -> int:
+        """Send strays home, unless they are of no use there either. Returns how many went."""
+        log, forwarded = self._log, 0
+        for record, event in intake.strays:
+            if isinstance(event, Rejection):
+                self._reject(transaction, record, event)
+            else:
+                row = forwarded_row(record, self._partition)
+                transaction.add(log.topics.jobs, home(event.pool, log.partitions), [row])
+                forwarded += 1
+        return forwarded
 
     def _copy(self, assignment: Assignment, row: Row) -> None:
         pool = self._pools[assignment.pool]
@@ -145,10 +148,11 @@ class Dispatcher:
     async def _deliver(self, transaction: Transaction) -> None:
         """Address the copies. Those for a topic that cannot be used become dead letters."""
         waiting, self._copies = self._copies, {}
+        # New settings can give a machine that is already there a topic that it could not have.
+        refused = {topic: why for topic in waiting if (why := self._log.topics.refusal(topic))}
+        found = refused | await self._log.prepare_deliveries(waiting.keys() - refused.keys())
         for topic, copies in waiting.items():
-            partitions = self._log.topics.refusal(topic) or await self._log.delivery_partitions(
-                topic
-            )
+            partitions = found[topic]
             if isinstance(partitions, int):
                 rows: list[Row] = [(copy.key, copy.value, copy.headers, None) for copy in copies]
                 transaction.add(topic, self._partition % partitions, rows)

@@ -4,7 +4,7 @@ The dispatcher, the monitor and `verify` all read records this way, and so agree
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
 
 from aiokafka.partitioner import murmur2
@@ -18,6 +18,7 @@ ROOM = 990_000  # the largest record that we write; topics must take 1,000,000
 _SMALL = 50_000  # no assignment outgrows ROOM if the job's key and value are both smaller
 _GROWTH_PER_LOAD = 24
 _GROWTH = 16_384
+_SLICE, _SLICE_PER_POOL = 512, 128
 
 
 @functools.lru_cache(maxsize=1 << 15)
@@ -31,6 +32,7 @@ class Intake:
     records: Sequence[Record]  # those whose pool lives here
     events: list[Event | Rejection]
     strays: list[tuple[Record, Event | Rejection]]
+    pools: set[str]  # those that any record names
 
     @property
     def offsets(self) -> list[int]:
@@ -45,20 +47,31 @@ def seconds(timestamp: int | None) -> float | None:
     return None if timestamp is None or timestamp < 0 else timestamp / 1000
 
 
+def slices(records: Sequence[Record], pools: Sized) -> Iterator[Sequence[Record]]:
+    """Pieces that stay in the processor's cache, yet are worth a call to each of the pools."""
+    start = 0
+    while start < len(records):
+        stop = start + max(_SLICE, _SLICE_PER_POOL * len(pools))
+        yield records[start:stop]
+        start = stop
+
+
 def take_in(records: Sequence[Record], partition: int, partitions: int) -> Intake:
     values = [record.value for record in records]
     events = list(map(codec.decode, values))
     for place, record in enumerate(records):
         if record.headers or len(values[place] or b"") > _SMALL or len(record.key or b"") > _SMALL:
             events[place] = _fitted(record, events[place])
-    away = {pool for pool in {e.pool for e in events} if home(pool, partitions) != partition}
+    pools = {event.pool for event in events}
+    away = {pool for pool in pools if home(pool, partitions) != partition}
     if not away:
-        return Intake(records, events, [])
+        return Intake(records, events, [], pools)
     pairs = list(zip(records, events, strict=True))
     return Intake(
         [record for record, event in pairs if event.pool not in away],
         [event for event in events if event.pool not in away],
         [(record, event) for record, event in pairs if event.pool in away],
+        pools,
     )
 
 

@@ -3,8 +3,7 @@
 import asyncio
 import contextlib
 import logging
-import time
-from collections.abc import AsyncIterator, Awaitable, Generator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Collection, Generator, Mapping, Sequence
 from typing import Any, Self
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
@@ -16,11 +15,11 @@ from glbstream.topic_names import Topics
 
 from . import commit, internals
 from .connection import Connection, connection_for, probe
+from .deliveries import Deliveries
 from .log import Fetched, Row
-from .topics import TopicAdmin, TopicError
+from .topics import TopicAdmin
 
 _REQUEST_MS = 15_000
-_RECHECK_SECONDS = 60.0
 # A broker asks for a retry whenever transactions follow each other closely, so the first retries
 # are quick. Later ones are slow, so as not to spin through an outage.
 _QUICK_RETRY, _SLOW_RETRY = 0.002, 0.25
@@ -37,7 +36,6 @@ class KafkaLog:
             "request_timeout_ms": _REQUEST_MS,
         }
         self._settings = settings
-        self._deliveries: dict[str, tuple[int | str, float]] = {}
         self._closing = contextlib.AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -50,6 +48,7 @@ class KafkaLog:
             closing.push_async_callback(self._offsets.stop)
             self._closing = closing.pop_all()
         self.admin = TopicAdmin(self._admin, self._settings)
+        self.deliveries = Deliveries(self.admin, self.topics)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -94,6 +93,14 @@ class KafkaLog:
         start = (await self._offsets.beginning_offsets([tp]))[tp]
         return start, (await self._offsets.end_offsets([tp]))[tp]
 
+    async def settled_end(self, topic: str, partition: int) -> int:
+        tp = TopicPartition(topic, partition)
+        consumer = await self.consumer(isolation_level="read_committed")
+        try:
+            return int((await consumer.end_offsets([tp]))[tp])
+        finally:
+            await consumer.stop()
+
     async def group_position(self, group: str, partition: int) -> int | None:
         tp = TopicPartition(self.topics.jobs, partition)
         async with asyncio.timeout(_REQUEST_MS / 1000):
@@ -106,29 +113,8 @@ class KafkaLog:
                         raise
                 await asyncio.sleep(_SLOW_RETRY)
 
-    async def delivery_partitions(self, topic: str) -> int | str:
-        _, until = self._deliveries.get(topic, (0, 0.0))
-        if time.monotonic() >= until:
-            try:
-                self._deliveries[topic] = await self.admin.prepare_delivery(topic), float("inf")
-            except TopicError as error:
-                self._refuse(topic, str(error))
-        return self._deliveries[topic][0]
-
-    def blames_a_machines_topic(self, error: BaseException) -> bool:
-        """After a failure: check machines' topics again, and set aside any that refused us."""
-        self._deliveries = {
-            t: kept for t, kept in self._deliveries.items() if isinstance(kept[0], str)
-        }
-        if not isinstance(error, errors.TopicAuthorizationFailedError) or not error.args:
-            return False
-        named = {error.args[0]} if isinstance(error.args[0], str) else set(error.args[0])
-        for topic in named:
-            self._refuse(topic, "We may not write to it. Check the ACLs.")
-        return not any(map(self.topics.is_ours, named))
-
-    def _refuse(self, topic: str, why: str) -> None:
-        self._deliveries[topic] = why, time.monotonic() + _RECHECK_SECONDS
+    async def prepare_deliveries(self, topics: Collection[str]) -> dict[str, int | str]:
+        return await self.deliveries.prepare(topics)
 
     async def transactor(self, group: str, partition: int) -> "_Transactor":
         producer = await self.producer(
@@ -151,7 +137,9 @@ class _Transactor:
         self._producer, self._group, self._source = producer, group, source
         self._slow_down: asyncio.TimerHandle | None = None
 
-    async def begin(self) -> None:
+    async def begin(self, topics: Collection[str]) -> None:
+        # Learn of new topics in one request. Each send would otherwise ask about all of them.
+        await asyncio.gather(*map(self._producer.client.add_topic, topics))
         if self._slow_down:
             self._slow_down.cancel()
         internals.set_retry_backoff(self._producer, _QUICK_RETRY)
@@ -171,7 +159,8 @@ class _Transactor:
         return [_Delivery(self._producer, delivery) for delivery in deliveries]
 
     async def commit(self) -> None:
-        await self._producer.commit_transaction()
+        with internals.first_failure(self._producer):
+            await self._producer.commit_transaction()
 
     async def close(self) -> None:
         await internals.abandon(self._producer)
@@ -210,12 +199,18 @@ async def connected(settings: Settings) -> AsyncIterator[KafkaLog]:
 
 
 def is_refusal(error: BaseException) -> bool:
-    """Whether the broker denied us something that only an ACL can grant."""
+    """Whether the broker denied us something that it will go on denying."""
+    return _is_denial(error) or isinstance(error, errors.InvalidSessionTimeoutError)
+
+
+def _is_denial(error: BaseException) -> bool:
     return "Authorization" in type(error).__name__ and isinstance(error, errors.KafkaError)
 
 
 def explain(error: BaseException) -> str:
-    if is_refusal(error):
+    if isinstance(error, errors.InvalidSessionTimeoutError):
+        return "The brokers refuse this group_timeout. By default they take 6 seconds or more."
+    if _is_denial(error):
         return f"Kafka refused access: {error}. Grant the ACLs listed in docs/security.md."
     if isinstance(error, TimeoutError):
         return "Kafka did not answer in time."

@@ -1,6 +1,6 @@
 """What the agents need of a log. `kafka.py` provides it from a broker, `memory.py` for tests."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -51,7 +51,7 @@ class Transaction:
 class Transactor(Protocol):
     """The only writer for one agent's partition. Making one fences those made before it."""
 
-    async def begin(self) -> None: ...
+    async def begin(self, topics: Collection[str]) -> None: ...
     async def send_position(self, position: int) -> None: ...
     async def send(
         self, topic: str, partition: int, rows: Sequence[Row]
@@ -72,11 +72,14 @@ class Log(Protocol):
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset held, and the end, counting transactions that are still open."""
 
+    async def settled_end(self, topic: str, partition: int) -> int:
+        """The offset before which every transaction has ended."""
+
     async def group_position(self, group: str, partition: int) -> int | None:
         """The offset in a jobs partition that a group has committed."""
 
-    async def delivery_partitions(self, topic: str) -> int | str:
-        """Make sure of a machine's topic. Returns its partitions, or why it cannot be used."""
+    async def prepare_deliveries(self, topics: Collection[str]) -> dict[str, int | str]:
+        """Make sure of machines' topics. Returns each one's partitions, or why it is no use."""
 
     async def transactor(self, group: str, partition: int) -> Transactor: ...
     async def reader(self, topic: str, offsets: Mapping[int, int]) -> Reader: ...

@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -74,11 +74,14 @@ class MemoryLog:
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         return self.data[topic, partition].start, self.data[topic, partition].end
 
+    async def settled_end(self, topic: str, partition: int) -> int:
+        return self.data[topic, partition].end
+
     async def group_position(self, group: str, partition: int) -> int | None:
         return self.group_positions.get((group, partition))
 
-    async def delivery_partitions(self, topic: str) -> int | str:
-        return 1
+    async def prepare_deliveries(self, topics: Collection[str]) -> dict[str, int | str]:
+        return dict.fromkeys(topics, 1)
 
     async def transactor(self, group: str, partition: int) -> "_Transactor":
         if last := self.owners.get((group, partition)):
@@ -96,7 +99,7 @@ class _Transactor:
         self._rows: list[tuple[str, int, Sequence[Row]]] = []
         self._position = 0
 
-    async def begin(self) -> None:
+    async def begin(self, topics: Collection[str]) -> None:
         if self._log.owners[self._owned] is not self:
             raise FencedError
 
@@ -110,7 +113,7 @@ class _Transactor:
         return []
 
     async def commit(self) -> None:
-        await self.begin()
+        await self.begin(())
         self._log.on_commit("before_commit")
         self.end(committed=True)
         self._log.group_positions[self._owned] = self._position

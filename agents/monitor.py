@@ -77,6 +77,8 @@ class Monitor:
         if not eras or (eras[0].offset >= start and not trimmed):
             self.position = eras[0].offset if eras else start
             return 0
+        # Read first, so that the state covers the jobs of all the assignments before it.
+        published = await log.settled_end(log.topics.assignments, self._partition)
         dispatcher, _ = await read_changelog(log, self._partition, with_pools=True)
         position = dispatcher.check()
         assert position
@@ -85,7 +87,7 @@ class Monitor:
         )
         await asyncio.to_thread(self._restore, dispatcher.records, scored=False)
         self.position = position.offset
-        return 0
+        return published
 
     def _restore(self, records: dict[bytes, bytes], scored: bool) -> None:
         """From our own table, or, if it is not `scored`, from the dispatcher's."""

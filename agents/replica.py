@@ -8,7 +8,7 @@ from glbstream.engine.core import Outcome, PoolCore
 from glbstream.engine.pools import Pools
 
 from .eras import Era
-from .intake import Intake, take_in
+from .intake import Intake, slices, take_in
 from .log import Log, Record
 
 
@@ -33,10 +33,10 @@ class Replica:
         for era in eras:
             if era.offset <= stop and (self.era is None or era.place > self.era.place):
                 cut = bisect_left(records, era.offset, key=attrgetter("offset"))
-                yield self._apply(records[:cut])
+                yield from map(self._apply, slices(records[:cut], self.pools))
                 records = records[cut:]
                 self.enter(era)
-        yield self._apply(records)
+        yield from map(self._apply, slices(records, self.pools))
 
     def _apply(self, records: Sequence[Record]) -> tuple[Intake, list[Outcome]]:
         intake = take_in(records, self._partition, self._partitions)

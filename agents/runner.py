@@ -42,7 +42,7 @@ class Runner:
         self, agent: Agent, inbox: Inbox, transactor: Transactor, on_commit: Callable[[float], None]
     ) -> None:
         self.committed = agent.position
-        self.moved_at = time.monotonic()
+        self.moved_at = 0.0  # when it last committed, or found nothing that it could do
         self._agent, self._inbox, self._transactor = agent, inbox, transactor
         self._on_commit = on_commit
         self._committing: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -56,9 +56,10 @@ class Runner:
                 await asyncio.shield(self._committing)
             transaction = await self._agent.step(self._inbox)
             await asyncio.shield(self._committing)
-            self.moved_at = time.monotonic()
             if transaction:
                 self._committing = asyncio.create_task(self._commit(transaction))
+            else:
+                self.moved_at = time.monotonic()
 
     async def finish(self, timeout: float) -> None:
         """Give the open transaction a while to end, so that the next owner need not abort it."""

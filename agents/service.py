@@ -20,6 +20,7 @@ from glbstream.settings import Settings
 from . import internals
 from .claim import Claim, LostTrackError
 from .connection import UnreachableError, probe, wait_for_broker
+from .health import Health
 from .kafka import KafkaLog, explain, is_refusal
 from .log import Fetched
 from .logs import logger
@@ -31,8 +32,7 @@ from .warm_up import warm_up
 _TICK = 0.25
 _PROBE_EVERY = 4.0
 _FENCE_SECONDS = 15.0
-_STALL_SECONDS = 20.0  # then the partitions are taken afresh
-_DEAD_SECONDS = 90.0  # then the worker says that it is not alive
+_REJOIN_SECONDS = 60.0
 _PASSING = (KafkaError, TimeoutError, OSError, LostTrackError, UnreachableError)
 
 
@@ -78,14 +78,14 @@ class Service:
         self.app, self.role = app, role
         self.claims: dict[int, Claim] = {}
         self.outage: str | None = None
+        self.health = Health()
         self._settings, self._progress, self._on_fatal = settings, progress, on_fatal
         self._log = KafkaLog(settings, internals.connection_of(app))
         self._closing = contextlib.AsyncExitStack()
         self._changing = asyncio.Lock()
-        self._joined = False
-        self._failures = 0
+        self._started = self._joined = self._stopped = False
         self._retake_at: float | None = None
-        self._well_at = self._heard_at = time.monotonic()
+        self._heard_at = time.monotonic()
 
         def unopened(topic: str) -> Any:
             return app.topic(topic, schema=_Unopened(), acks=False)
@@ -115,8 +115,7 @@ class Service:
 
     @property
     def is_alive(self) -> bool:
-        """Waiting for a broker is alive: a restart would not help."""
-        return time.monotonic() - self._well_at < _DEAD_SECONDS
+        return not self._started or self.health.is_alive
 
     @property
     def _consumer(self) -> internals.Consumer:
@@ -124,15 +123,25 @@ class Service:
         return self.app.consumer
 
     async def start(self) -> None:
-        await wait_for_broker(self._log.connection)
-        await self._closing.enter_async_context(self._log)
-        self._log.partitions = await self._log.admin.prepare()
+        while not self._log.partitions:
+            await wait_for_broker(self._log.connection)
+            try:
+                await self._closing.enter_async_context(self._log)
+                self._log.partitions = await self._log.admin.prepare()
+            except _PASSING as error:
+                if is_refusal(error):
+                    raise
+                logger.waiting(explain(error))
+                await self._closing.aclose()
+                await asyncio.sleep(1)
         await asyncio.to_thread(warm_up, self._settings, self.role.label == "monitor")
-        self._well_at = time.monotonic()
+        self.health.excuse()
+        self._started = True
         self._closing.callback(asyncio.create_task(self._watch()).cancel)
 
     async def stop(self) -> None:
         async with self._changing:
+            self._stopped = True
             await self._release()
             await self._closing.aclose()
 
@@ -140,6 +149,8 @@ class Service:
         """Claim the partitions of a new assignment, before Faust recovers their tables."""
         async with self._changing:
             await self._release()
+            if self._stopped:
+                return
             self._retake_at = None
             partitions = sorted(
                 tp.partition for tp in assigned if tp.topic == self._log.topics.jobs
@@ -184,14 +195,14 @@ class Service:
         self._table.data.clear()
 
     def _committed(self) -> None:
-        self._failures, self._heard_at = 0, time.monotonic()
+        self._heard_at = time.monotonic()
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
             self._failed(error)
 
     def _failed(self, error: BaseException) -> None:
-        if self._log.blames_a_machines_topic(error) or (
+        if self._log.deliveries.are_to_blame(error) or (
             isinstance(error, _PASSING) and not is_refusal(error)
         ):
             self._retake(explain(error))
@@ -201,8 +212,7 @@ class Service:
     def _retake(self, why: str) -> None:
         if self._retake_at is None:
             logger.warning("taking the partitions afresh", agent=self.role.label, why=why)
-            self._retake_at = time.monotonic() + min(2.0**self._failures - 1, 15.0)
-            self._failures = min(self._failures + 1, 10)
+            self._retake_at = time.monotonic() + self.health.failed(self.claims)
 
     async def _watch(self) -> None:
         while True:
@@ -230,7 +240,7 @@ class Service:
     async def _check_claims(self) -> None:
         now = time.monotonic()
         if self.outage:
-            self._well_at = now
+            self.health.excuse()
             return
         if failure := self._consumer.failure:
             self._on_fatal(failure)
@@ -238,19 +248,11 @@ class Service:
         stalled = max((claim.stalled_for() for claim in claims), default=0.0)
         if self._retake_at is not None:
             if now >= self._retake_at:
-                self._retake_at = now + _DEAD_SECONDS
+                self._retake_at = now + _REJOIN_SECONDS
                 self._consumer.rejoin()
-        elif stalled > _STALL_SECONDS:
+        elif stalled > self.health.patience:
             self._retake(f"There has been no progress for {stalled:.0f} s.")
-        elif (
-            self._joined
-            and stalled < 2 * _PROBE_EVERY
-            and (not self._failures or self._idle(claims))
-        ):
-            self._well_at = now
+        elif self._joined:
+            self.health.in_group([claim.partition for claim in claims if not claim.is_flowing])
         for claim in claims:
             await claim.check()
-
-    @staticmethod
-    def _idle(claims: list[Claim]) -> bool:
-        return all(claim.is_serving and not claim.lag for claim in claims)

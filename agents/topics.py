@@ -24,7 +24,11 @@ _COMPACTED = _PLAIN | {
 
 
 class TopicError(GlbstreamError):
-    """A topic cannot be made or used until someone acts."""
+    """Topics cannot be made or used until someone acts."""
+
+    def __init__(self, problems: dict[str, str]) -> None:
+        super().__init__(next(iter(problems.values())))
+        self.problems = problems
 
 
 class TopicAdmin:
@@ -46,13 +50,10 @@ class TopicAdmin:
                     "deploy under a new name."
                 )
         for topic, config in (await self._configs(topics.all())).items():
-            _check_size(topic, config)
-            policy = config["cleanup.policy"]
-            if topic != topics.diagnostics and policy != configs[topic]["cleanup.policy"]:
-                raise TopicError(
-                    f"{topic} has cleanup.policy={policy}, which would lose records that are "
-                    f"needed. Set it to {configs[topic]['cleanup.policy']}."
-                )
+            policy, wanted = config["cleanup.policy"], configs[topic]["cleanup.policy"]
+            if topic != topics.diagnostics and policy != wanted:
+                problem = f"{topic} has cleanup.policy={policy}, which would lose records"
+                raise TopicError({topic: f"{problem} that are needed. Set it to {wanted}."})
         return count
 
     async def prepare_jobs(self) -> int:
@@ -70,11 +71,11 @@ class TopicAdmin:
         """Create a plain topic if it is missing. Returns the partitions that it has."""
         return (await self._ensure({topic: _PLAIN}, partitions))[topic]
 
-    async def prepare_delivery(self, topic: str) -> int:
-        """Make sure that a machine's topic takes whole assignments. Returns its partitions."""
-        count = await self.ensure(topic, 1)
-        _check_size(topic, (await self._configs([topic]))[topic])
-        return count
+    async def prepare_deliveries(self, topics: Sequence[str]) -> dict[str, int]:
+        """Make sure that machines' topics take whole assignments. Returns their partitions."""
+        counts = await self._ensure(dict.fromkeys(topics, _PLAIN), 1)
+        await self._configs(topics)
+        return counts
 
     async def partitions(self) -> dict[str, int]:
         """Of each topic that exists and that we may see. Naming one could create it by accident."""
@@ -90,8 +91,7 @@ class TopicAdmin:
             replicas = self._settings.replication or min(3, brokers)
             safety = {"min.insync.replicas": "2"} if replicas >= 3 else {}
             new = [NewTopic(t, partitions, replicas, None, configs[t] | safety) for t in missing]
-            for topic, code, message, *_ in (await self._admin.create_topics(new)).topic_errors:
-                _raise_for(topic, "create", code, message)
+            _raise_for("create", (await self._admin.create_topics(new)).topic_errors)
         async with asyncio.timeout(30):
             while not all(found.get(topic) for topic in configs):
                 await asyncio.sleep(0.05)
@@ -99,31 +99,32 @@ class TopicAdmin:
         return {topic: found[topic] for topic in configs}
 
     async def _configs(self, topics: Sequence[str]) -> dict[str, dict[str, str]]:
+        """Each topic's configuration, once it is sure that the topic takes our largest record."""
         keys = dict.fromkeys(_PLAIN)
         resources = [ConfigResource(ConfigResourceType.TOPIC, topic, keys) for topic in topics]
-        configs = {}
-        for response in await self._admin.describe_configs(resources):
-            for code, message, _, topic, entries in response.resources:
-                _raise_for(topic, "read the configuration of", code, message)
-                configs[topic] = {entry[0]: entry[1] for entry in entries}
+        (response,) = await self._admin.describe_configs(resources)
+        _raise_for("read the configuration of", [(r[3], r[0], r[1]) for r in response.resources])
+        configs = {r[3]: {entry[0]: entry[1] for entry in r[4]} for r in response.resources}
+        if too_small := {
+            topic: f"{topic} has max.message.bytes={size}, too little for the largest record "
+            f"that it must take. Set it to {_RECORD_BYTES} or more."
+            for topic, config in configs.items()
+            if (size := int(config["max.message.bytes"])) < _RECORD_BYTES
+        }:
+            raise TopicError(too_small)
         return configs
 
 
-def _raise_for(topic: str, action: str, code: int, message: str | None) -> None:
-    kind = errors.for_code(code)
-    if kind in (errors.NoError, errors.TopicAlreadyExistsError):
-        return
-    if kind.retriable:
-        raise kind(f"Cannot {action} {topic} yet.")
-    raise TopicError(
-        f"Cannot {action} the topic {topic}: {(message or kind.__name__).rstrip('.')}. "
-        "Make the topic in advance, and check the ACLs in docs/security.md."
-    )
-
-
-def _check_size(topic: str, config: Mapping[str, str]) -> None:
-    if int(config["max.message.bytes"]) < _RECORD_BYTES:
-        raise TopicError(
-            f"{topic} has max.message.bytes={config['max.message.bytes']}, too little for the "
-            f"largest record that it must take. Set it to {_RECORD_BYTES} or more."
-        )
+def _raise_for(action: str, results: Sequence[tuple[str, int, str | None]]) -> None:
+    problems = {}
+    for topic, code, message in results:
+        kind = errors.for_code(code)
+        if kind.retriable:
+            raise kind(f"Cannot {action} {topic} yet.")
+        if kind not in (errors.NoError, errors.TopicAlreadyExistsError):
+            problems[topic] = (
+                f"Cannot {action} the topic {topic}: {(message or kind.__name__).rstrip('.')}. "
+                "Make the topic in advance, and check the ACLs in docs/security.md."
+            )
+    if problems:
+        raise TopicError(problems)

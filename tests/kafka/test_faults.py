@@ -2,10 +2,12 @@
 
 import json
 import signal
+import time
 
 import pytest
 
 from ..broker import Cluster
+from . import hanging
 from .deployment import Deployment, wait_for
 from .dying import STEPS
 from .traffic import Traffic, pools
@@ -146,3 +148,23 @@ def test_aborted_jobs_and_an_aborted_changelog_tail_are_not_seen(deployment):
     deployment.assert_exactly_once([*committed, *range(100, 5100)])
     status = wait_for(lambda: json.loads(deployment.run("status", "--json").stdout), "the status")
     assert [lag["dispatcher"] for lag in status["lag"]] == [0, 0, 0, 0]
+
+
+def test_health_follows_progress_through_idle_spells_and_a_hang(deployment, tmp_path):
+    def send(ids):
+        deployment.send([{"id": i, "costs": {"a": 1}} for i in ids])
+
+    trap = tmp_path / "trap"
+    worker = deployment.worker(program=("-m", "tests.kafka.hanging", trap)).ready()
+    send(range(2000))
+    deployment.assignments(2000)
+    time.sleep(hanging.DEAD_SECONDS + 1)
+    assert (worker.get("/livez")[0], worker.events("taking the partitions afresh")) == (200, [])
+
+    trap.touch()
+    send([2000])
+    wait_for(lambda: worker.get("/livez")[0] == 503, "it to admit that it is stuck")
+    assert "no progress" in worker.events("taking the partitions afresh")[0]["why"]
+    trap.unlink()
+    deployment.assert_exactly_once(range(2001))
+    wait_for(lambda: worker.get("/livez")[0] == 200, "it to be well again")

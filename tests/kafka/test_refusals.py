@@ -5,7 +5,8 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions
 
-from .deployment import wait_for
+from ..broker import Cluster
+from .deployment import Deployment, wait_for
 
 pytestmark = pytest.mark.kafka
 KINDS = (
@@ -131,3 +132,13 @@ def test_a_machines_unusable_topic_does_not_stop_dispatch(deployment):
     assert [record.key() for record in deployment.await_records("to.b", 2)] == [b"1", b"3"]
     assert [h["glb.error.reason"] for h in deployment.dead_letters(2)] == [b"undeliverable"] * 2
     assert deployment.run("verify").returncode == 0
+
+
+def test_a_group_timeout_that_the_broker_will_not_have(java, tmp_path):
+    strict = {"group.min.session.timeout.ms": 6000}
+    with (
+        Cluster(tmp_path / "kafka", properties=strict) as cluster,
+        Deployment(cluster.address, tmp_path) as deployment,
+    ):
+        deployment.configure(group_timeout=2)
+        assert "group_timeout" in deployment.worker().refusal()

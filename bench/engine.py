@@ -1,0 +1,117 @@
+"""The engine's speed and memory, with no broker, as ratios measured in one run."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from glbstream import Job, balance
+from glbstream.engine.pools import Pools
+from glbstream.settings import PoolSettings
+from glbstream.topic_names import Topics
+
+Row = tuple[str, str, str]  # what, the figure, the target
+RUNS = 5
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
+def numpy_loop(costs: np.ndarray, p: float) -> list[int]:
+    loads, chosen = np.zeros(costs.shape[1]), []
+    for row in costs:
+        best = int(np.argmin((loads + row) ** p - loads**p))
+        loads[best] += row[best]
+        chosen.append(best)
+    return chosen
+
+
+def arrays() -> Iterator[Row]:
+    costs, few = np.random.default_rng(0).uniform(1, 100, (1_000_000, 16)), 50_000
+    for p, target in [(2, 30), (7.5, 8)]:
+        assert balance(costs[:few], "greedy", p=p).tolist() == numpy_loop(costs[:few], p)
+        ours, loop = [], []
+        for _ in range(RUNS):
+            ours.append(seconds(lambda p=p: balance(costs, "greedy", p=p)) / len(costs))
+            loop.append(seconds(lambda p=p: numpy_loop(costs[:few], p)) / few)
+        figure = f"{median(loop) / median(ours):.0f} times ({median(ours) * 1e9:.0f} ns a job)"
+        yield f"`balance` over a numpy loop, 16 machines, p = {p}", figure, f"at least {target}"
+
+
+def fleets() -> Iterator[Row]:
+    draw = np.random.default_rng(0)
+    costs = draw.uniform(1, 100, (200_000, 3)).tolist()
+    plain = [Job(i, cost=row[0]) for i, row in enumerate(costs)]
+    grouped = [Job(i, costs=dict(zip("xyz", row, strict=True))) for i, row in enumerate(costs)]
+    for title, jobs, speeds in [
+        ("`cost` job, 4 speeds", plain, draw.choice([1, 1.5, 2, 4], 10_000)),
+        ("group job, 4 speeds", grouped, draw.choice([1, 1.5, 2, 4], 10_000)),
+        ("`cost` job, every speed different", plain, draw.uniform(1, 4, 10_000)),
+    ]:
+        for policy in ("greedy", "auto"):
+            small, large = (_job_seconds(jobs, policy, speeds[:m]) for m in (100, 10_000))
+            figure = f"{large / small:.1f} times ({large * 1e6:.1f} µs a job)"
+            yield f"Time for a {title}, `{policy}`: 10,000 machines over 100", figure, "at most 3"
+
+
+def _job_seconds(jobs: list[Job], policy: str, speeds: np.ndarray) -> float:
+    machines = [{"name": f"m{i}", "group": "xyz"[i % 3], "speed": s} for i, s in enumerate(speeds)]
+    settings, found = PoolSettings.parse({"policy": policy, "machines": machines}), []
+    for _ in range(3):
+        pools = Pools({"default": settings}, Topics("glb"))
+
+        def run(starts: range, pools: Pools = pools) -> None:
+            for at in starts:
+                pools.apply(jobs[at : at + 500], range(at, at + 500), [None] * 500)
+
+        run(range(1))
+        found.append(seconds(lambda: run(range(500, len(jobs), 500))) / (len(jobs) - 500))
+    return median(found)
+
+
+def replays() -> Iterator[Row]:
+    command, found = [sys.executable, "-m", "glbstream"], []
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "jobs.jsonl")
+        for jobs in (200_000, 1_000_000, 10_000_000):  # The first only fills the compiler's cache.
+            subprocess.run(
+                [*command, "generate", "gpu", "--jobs", str(jobs), "-o", log], check=True
+            )
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            child = subprocess.Popen([*command, "replay", log], **quiet)
+            _, status, usage = os.wait4(child.pid, 0)
+            assert status == 0
+            found.append((usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6))
+    _, (short, small), (long, large) = found
+    what = "`replay` of 10,000,000 jobs over 1,000,000"
+    yield f"{what}: time", f"{long / short:.1f} times ({long:.0f} s)", "at most 11"
+    yield (
+        f"{what}: memory",
+        f"{large / small:.2f} times ({large:.0f} MB)",
+        "at most 1.2, and 400 MB",
+    )
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (arrays, fleets, replays)}
+    parser = argparse.ArgumentParser("python -m bench.engine", description=__doc__)
+    parser.add_argument("--sections", nargs="+", choices=sections, default=[*sections])
+    wanted = parser.parse_args().sections
+    print("| What | Measured | Target |\n| --- | --- | --- |")
+    for name in wanted:
+        for row in sections[name]():
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
