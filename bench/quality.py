@@ -92,7 +92,8 @@ def policies_table(traces: dict[str, Trace], shuffles: int) -> Iterator[Sequence
     def on_trace(name: str, policy: str, p: float) -> float:
         return load(orders[name], traces[name].machines, policy, p) / bounds[name, p]
 
-    columns = [on_braun, *(functools.partial(on_trace, name) for name in traces)]
+    columns: list[Callable[[str, float], float]] = [on_braun]
+    columns += [functools.partial(on_trace, name) for name in traces]
     yield ["Policy", "Braun", *traces]
     for policy in dict.fromkeys(["auto", LIVE, *policies.BUILT_IN]):
         cells = (" / ".join(_ratio(column(policy, p)) for p in POWERS) for column in columns)

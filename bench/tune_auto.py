@@ -43,11 +43,13 @@ def semi_consistent(rng: Generator, n: int, m: int) -> Floats:
 
 
 def related(rng: Generator, n: int, m: int) -> Floats:
-    return _sizes(rng, n) / rng.choice([1.0, 2, 4, 8], m)
+    costs: Floats = _sizes(rng, n) / rng.choice([1.0, 2, 4, 8], m)
+    return costs
 
 
 def heavy_tails(rng: Generator, n: int, m: int) -> Floats:
-    return rng.lognormal(0, 2.5, (n, 1)) / rng.choice([1.0, 2, 4], m)
+    costs: Floats = rng.lognormal(0, 2.5, (n, 1)) / rng.choice([1.0, 2, 4], m)
+    return costs
 
 
 def identical(rng: Generator, n: int, m: int) -> Floats:
@@ -57,7 +59,8 @@ def identical(rng: Generator, n: int, m: int) -> Floats:
 def typed(rng: Generator, n: int, m: int) -> Floats:
     groups = rng.integers(2, 5)
     kinds = rng.lognormal(0, 0.7, groups) * rng.lognormal(0, 0.5, (12, groups))
-    return _sizes(rng, n) * rng.choice(kinds, n)[:, np.arange(m) % groups]
+    costs: Floats = _sizes(rng, n) * rng.choice(kinds, n)[:, np.arange(m) % groups]
+    return costs
 
 
 def restricted(rng: Generator, n: int, m: int) -> Floats:
@@ -107,7 +110,8 @@ def _sizes(rng: Generator, n: int) -> Floats:
 def _load(costs: Floats, policy: str, p: float, horizon: int | None) -> float:
     choices = balance(costs, policy, p=p, horizon=horizon)
     chosen = costs[np.arange(len(costs)), choices]
-    return norm(chosen.sum(axis=0) if costs.ndim == 3 else np.bincount(choices, chosen), p)
+    loads = chosen.sum(axis=0) if costs.ndim == 3 else np.bincount(choices, chosen)
+    return norm(np.asarray(loads, np.float64), p)
 
 
 def _cell(draws: list[Floats], p: float) -> str:
