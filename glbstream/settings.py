@@ -33,7 +33,7 @@ class MachineSettings(Struct, frozen=True):
 class PoolSettings(Struct, frozen=True):
     """One pool's settings. docs/settings.md describes each."""
 
-    policy: str = "greedy"
+    policy: str = "auto"
     p: Annotated[float, Meta(ge=2)] = 2.0
     epsilon: Annotated[float, Meta(gt=0, le=1)] = 0.1
     horizon: Count | None = None
