@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import limits
-from .compiled import Floats, Ints, Longs, jit
+from .compiled import Floats, Ints, Longs, jit, unsigned
 from .engine.core import PoolCore
 from .engine.offers import NO_GROUPS, TARGET, WIDTH, Offers, scale
 from .errors import InputError
@@ -17,7 +17,7 @@ from .policies.kernel import TERM
 from .settings import PoolSettings
 from .topic_names import Topics
 
-_TERMS_IN_BATCH = 1 << 16
+_TERMS_IN_BATCH = 1 << 15
 
 
 def balance(costs: ArrayLike, policy: str | None = None, **settings: Any) -> Longs:
@@ -81,8 +81,9 @@ def _fill_machines(rows: Floats, offers: Offers, numbers: Ints) -> int:
         for machine in range(rows.shape[1]):
             cost = rows[job, machine]
             if 0 <= cost <= limits.MAX_COST:
-                offers.terms[term, TARGET] = numbers[term] = machine
-                offers.terms[term, WIDTH], offers.load[term] = 1, cost
+                at = unsigned(term)
+                offers.terms[at, TARGET] = numbers[at] = machine
+                offers.terms[at, WIDTH], offers.load[at] = 1, cost
                 term += 1
             elif cost < np.inf:
                 return job

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int32]
 Longs: TypeAlias = NDArray[np.int64]
+# An unsigned index spares compiled code the check for one that counts from the end.
+unsigned = cast(Callable[[int], int], np.uint64)
+signed = cast(Callable[[int], int], np.int64)
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Compiled code that other files call.
@@ -32,8 +35,8 @@ def jit(function: F) -> F:
 
 
 def jit_inline(function: F) -> F:
-    """As `jit`, for the small steps of an inner loop."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """As `jit`, for the small steps of an inner loop. Only compiled code may call it."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def jit_allocating(function: F) -> F:
@@ -42,7 +45,7 @@ def jit_allocating(function: F) -> F:
 
 
 def _compile(function: F, **options: bool) -> F:
-    compiled = numba.njit(function, error_model="numpy", **options)
+    compiled = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, **options)
     try:
         compiled.enable_caching()
         # numba notices a change to a function's own file, but not to the files it calls into.

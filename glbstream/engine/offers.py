@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import Floats, Ints, Longs, jit
+from ..compiled import Floats, Ints, Longs, jit, unsigned
 
 EVERY_MACHINE = 0  # the group that a plain `cost` job names
 TARGET, WIDTH = range(2)
@@ -46,13 +46,13 @@ def scale(
     oversize = 0
     for job in range(len(offers.unit)):
         top = 0.0
-        for term in range(offers.starts[job], offers.starts[job + 1]):
-            target = offers.terms[term, TARGET]
-            if target >= 0:
-                offers.load[term] /= speed[target]
-                top = max(top, offers.load[term])
-            else:
-                top = max(top, offers.load[term] / speed[groups.by_speed[groups.starts[~target]]])
+        for term in range(unsigned(offers.starts[job]), unsigned(offers.starts[job + 1])):
+            target, load = offers.terms[term, TARGET], offers.load[term]
+            if target < 0:
+                load /= speed[groups.by_speed[groups.starts[~target]]]
+            elif speed[unsigned(target)] != 1:
+                offers.load[term] = load = load / speed[unsigned(target)]
+            top = load if load > top else top
         largest = max(largest, top)
         offers.unit[job] = unit if unit > 0 else largest
         oversize += 0 < unit < top

@@ -6,10 +6,21 @@ Ties go to the option whose machines have had the fewest jobs, and then to the f
 import math
 from typing import NamedTuple
 
-from ..compiled import Floats, Ints, jit, jit_inline
+from ..compiled import Floats, Ints, jit, jit_inline, signed, unsigned
 from ..engine.ledger import COUNT, INDEX, LEVEL, SPEED, WEIGHT, Books, charge
 from ..engine.offers import TARGET, WIDTH, Offers
-from .order import WEIGHTED, Rule, order_cancelled, order_single, order_weighed, rise_over, weigh
+from .order import (
+    RISE,
+    WEIGHTED,
+    Rule,
+    clearly_differ,
+    order_cancelled,
+    order_single,
+    order_weighed,
+    rise_over,
+    square_rise,
+    weigh,
+)
 
 TERM, MACHINE = range(2)
 # A norm that equals a threshold has not passed it, whichever way the two were rounded.
@@ -54,6 +65,30 @@ def run(
 @jit_inline
 def pick(rule: Rule, offers: Offers, books: Books, job: int) -> tuple[int, int]:
     """The first term of the job's best option, and that term's machine."""
+    if rule.measure == RISE and rule.p == 2:
+        term = _clear_winner(rule.b, offers, books.table, job)
+        if term >= 0:
+            return term, int(offers.terms[term, TARGET])
+    return _pick_by_order(rule, offers, books, job)
+
+
+@jit_inline
+def _clear_winner(b: float, offers: Offers, table: Floats, job: int) -> int:
+    """At p = 2, the single machine that is plainly best, or -1. It has no branch to mispredict."""
+    best, least, next_least = unsigned(0), math.inf, math.inf
+    for term in range(unsigned(offers.starts[job]), unsigned(offers.starts[job + 1])):
+        if offers.terms[term, WIDTH] > 1 or offers.terms[term, TARGET] < 0:
+            return -1
+        machine = unsigned(offers.terms[term, TARGET])
+        rise = square_rise(table[machine, LEVEL] + b, offers.load[term], table[machine, WEIGHT])
+        best, beaten = (term, least) if rise < least else (best, rise)
+        least = rise if rise < least else least
+        next_least = beaten if beaten < next_least else next_least
+    return signed(best) if clearly_differ(least, next_least) else -1
+
+
+@jit_inline
+def _pick_by_order(rule: Rule, offers: Offers, books: Books, job: int) -> tuple[int, int]:
     table, first = books.table, offers.starts[job]
     best = best_machine = -1
     s = a = w = count = 0.0

@@ -40,8 +40,8 @@ def order_single(rule: Rule, s: float, a: float, w: float, s2: float, a2: float,
         # p·a·x^(p-1) <= rise <= p·a·(x + a)^(p-1), where x = s + b. At p = 2 the rise is as cheap.
         x, x2 = s + rule.b, s2 + rule.b
         if rule.p == 2:
-            rise, rise2 = w * a * (2 * x + a), w2 * a2 * (2 * x2 + a2)
-            if abs(rise - rise2) > 4 * _ROUNDING * rise:
+            rise, rise2 = square_rise(x, a, w), square_rise(x2, a2, w2)
+            if clearly_differ(rise, rise2):
                 return 1 if rise > rise2 else -1
         elif _surely_above(rule.p, x, w * a, x2 + a2, w2 * a2):
             return 1
@@ -52,6 +52,17 @@ def order_single(rule: Rule, s: float, a: float, w: float, s2: float, a2: float,
     if w == w2 and (a == a2 or s == s2):
         return _sign(a, a2) if a != a2 or a == 0 else _sign(s, s2)
     return _order_closely(rule, s, a, w, s2, a2, w2)
+
+
+@jit_inline
+def square_rise(x: float, a: float, w: float) -> float:
+    """The rise at p = 2."""
+    return w * a * (2 * x + a)
+
+
+@jit_inline
+def clearly_differ(rise: float, rise2: float) -> bool:
+    return abs(rise - rise2) > 4 * _ROUNDING * min(rise, rise2)
 
 
 @jit_inline
