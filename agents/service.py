@@ -174,7 +174,7 @@ class Service:
                 return
             for claim in self.claims.values():
                 claim.task = asyncio.create_task(
-                    claim.serve(self._settings, self._progress, self._committed)
+                    claim.serve(self._settings, self._progress, self._heard_from_broker)
                 )
                 claim.task.add_done_callback(self._ended)
             self._joined = True
@@ -194,8 +194,10 @@ class Service:
         await asyncio.gather(*(claim.release(timeout) for claim in claims.values()))
         self._table.data.clear()
 
-    def _committed(self) -> None:
-        self._heard_at = time.monotonic()
+    def _heard_from_broker(self) -> None:
+        if self.outage:
+            logger.info("the broker is back", agent=self.role.label)
+        self.outage, self._heard_at = None, time.monotonic()
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
@@ -229,13 +231,10 @@ class Service:
         try:
             await probe(self._log.connection)
         except GlbstreamError as error:
-            self.outage = str(error)
+            self.outage, self._heard_at = str(error), time.monotonic()
             logger.waiting(self.outage)
         else:
-            if self.outage:
-                logger.info("the broker is back", agent=self.role.label)
-            self.outage = None
-        self._heard_at = time.monotonic()
+            self._heard_from_broker()
 
     async def _check_claims(self) -> None:
         now = time.monotonic()

@@ -18,16 +18,6 @@ unsigned = cast(Callable[[int], int], np.uint64)
 signed = cast(Callable[[int], int], np.int64)
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Compiled code that other files call.
-_SHARED = (
-    "engine/ledger.py",
-    "engine/offers.py",
-    "norms.py",
-    "policies/kernel.py",
-    "policies/order.py",
-    "policies/prices.py",
-)
-
 
 def jit(function: F) -> F:
     """Compile a function that allocates nothing. Skipping reference counts makes it much faster."""
@@ -58,4 +48,6 @@ def _compile(function: F, **options: bool) -> F:
 
 @functools.cache
 def _shared_checksum() -> int:
-    return zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
+    """Of every file that has compiled code."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return zlib.crc32(b"".join(source for source in sources if b"\n@jit" in source))

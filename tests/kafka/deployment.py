@@ -166,15 +166,15 @@ class Deployment(contextlib.ExitStack):
             self._readers[kind] = consumer, [], set(found.partitions)
         consumer, records, unfinished = self._readers[kind]
         deadline = time.monotonic() + 30
-        while (messages := consumer.consume(10_000, 0.05)) or (
-            unfinished and time.monotonic() < deadline
-        ):
+        while True:
+            messages = consumer.consume(1000, 0.05)
             for message in messages:
                 if message.error() is None:
                     records.append(message)
                 elif message.error().code() == KafkaError._PARTITION_EOF:
                     unfinished.discard(message.partition())
-        return records
+            if len(messages) < 1000 and not (unfinished and time.monotonic() < deadline):
+                return records
 
     def await_records(self, kind, count, timeout=120):
         wait_for(lambda: len(self.read(kind)) >= count, f"{count} records in {kind}", timeout)

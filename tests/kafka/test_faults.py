@@ -97,9 +97,13 @@ def test_a_worker_waits_out_an_outage_at_its_start_and_under_load(java, tmp_path
             assert len(worker.events()) < 150
             cluster.start()
             traffic.await_answers()
+            # After a short outage the same transaction goes on, and the worker is ready again.
+            cluster.kill()
+            wait_for(lambda: worker.get("/readyz")[0] == 503, "it to notice")
+            cluster.start()
+            worker.ready()
         traffic.assert_undisturbed()
         traffic.assert_monitored()
-        worker.ready()
 
 
 def test_three_brokers_lose_a_leader(java, tmp_path):
