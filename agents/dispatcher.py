@@ -3,11 +3,11 @@
 import asyncio
 import functools
 from collections import Counter
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 from glbstream.engine.pools import Pools
-from glbstream.events import Assignment, Machine, Rejection
+from glbstream.events import Assignment, Rejection
 from glbstream.settings import Settings
 from glbstream.text import quoted
 
@@ -16,7 +16,7 @@ from .eras import Era, eras_in
 from .inbox import Inbox, Taken
 from .intake import Intake, home, slices, take_in
 from .log import Headers, Log, Record, Row, Transaction
-from .outputs import assignment_row, dead_letter_row, forwarded_row
+from .outputs import assignment_rows, dead_letter_row, forwarded_row
 from .progress import Progress
 from .resume import resume_dispatcher
 
@@ -92,7 +92,9 @@ class Dispatcher:
         counts: Counter[str] = Counter()
         for records in slices(taken.records(), self._pools):
             intake = take_in(records, self._partition, log.partitions)
-            counts["assigned"] += self._apply(intake, transaction)
+            # Stop before each machine event, which may change where the copies so far should go.
+            for part in intake.cut_at_machines():
+                counts["assigned"] += self._apply(part, transaction)
             counts["forwarded"] += self._forward(intake, transaction)
         saved = self._pools.save()
         for name, changes in saved.items():
@@ -108,22 +110,21 @@ class Dispatcher:
 
     def _apply(self, intake: Intake, transaction: Transaction) -> int:
         """Run the pools. Returns how many jobs they assigned."""
-        events, offsets, times = intake.events, intake.offsets, intake.times
-        pools, rows = self._pools, list[Row]()
-        # Stop before each machine event, which may change where the copies so far should go.
-        cuts = [place for place, event in enumerate(events) if type(event) is Machine]
-        for start, stop in pairwise([0, *cuts, len(events)]):
-            part, records = events[start:stop], intake.records[start:stop]
-            outcomes = pools.apply(part, offsets[start:stop], times[start:stop])
-            delivering = {name for name in intake.pools if name in pools and pools[name].delivers}
-            for outcome, event, record in zip(outcomes, part, records, strict=True):
-                if isinstance(outcome, Assignment):
-                    rows.append(assignment_row(outcome, event, record))
-                    if outcome.pool in delivering:
-                        self._copy(outcome, rows[-1])
-                elif outcome is not None:
+        pools, events, records = self._pools, intake.events, intake.records
+        outcomes: list[Any] = pools.apply(events, intake.offsets, intake.times)
+        if set(map(type, outcomes)) != {Assignment}:
+            for outcome, record in zip(outcomes, records, strict=True):
+                if isinstance(outcome, Rejection):
                     self._reject(transaction, record, outcome)
+            kept = [isinstance(outcome, Assignment) for outcome in outcomes]
+            outcomes, events = list(compress(outcomes, kept)), list(compress(events, kept))
+            records = list(compress(records, kept))
+        rows = assignment_rows(outcomes, events, records)
         transaction.add(self._log.topics.assignments, self._partition, rows)
+        if delivering := {name for name in intake.pools if name in pools and pools[name].delivers}:
+            for assignment, row in zip(outcomes, rows, strict=True):
+                if assignment.pool in delivering:
+                    self._copy(assignment, row)
         return len(rows)
 
     def _forward(self, intake: Intake, transaction: Transaction) -> int:

@@ -6,11 +6,13 @@ The dispatcher, the monitor and `verify` all read records this way, and so agree
 import functools
 from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 from aiokafka.partitioner import murmur2
 
-from glbstream import codec
-from glbstream.events import Event, Job, Rejection
+from glbstream.bulk import decode_many
+from glbstream.events import Event, Job, Machine, Rejection
 
 from .log import Record
 
@@ -18,7 +20,7 @@ ROOM = 990_000  # the largest record that we write; topics must take 1,000,000
 _SMALL = 50_000  # no assignment outgrows ROOM if the job's key and value are both smaller
 _GROWTH_PER_LOAD = 24
 _GROWTH = 16_384
-_SLICE, _SLICE_PER_POOL = 512, 128
+_SLICE, _SLICE_PER_POOL = 1024, 200
 
 
 @functools.lru_cache(maxsize=1 << 15)
@@ -39,8 +41,32 @@ class Intake:
         return [record.offset for record in self.records]
 
     @property
-    def times(self) -> list[float | None]:
-        return [seconds(record.timestamp) for record in self.records]
+    def times(self) -> Sequence[float | None]:
+        return _Times(self.records)
+
+    def cut_at_machines(self) -> Iterator["Intake"]:
+        """In parts, with each machine event at the start of one."""
+        events = self.events
+        if Machine not in set(map(type, events)):
+            yield self
+            return
+        cuts = [place for place, event in enumerate(events) if isinstance(event, Machine)]
+        for start, stop in pairwise([0, *cuts, len(events)]):
+            pools = {event.pool for event in events[start:stop]}
+            yield Intake(self.records[start:stop], events[start:stop], [], pools)
+
+
+class _Times(Sequence[float | None]):
+    """Worked out when asked for, since only pools with open jobs ask."""
+
+    def __init__(self, records: Sequence[Record]) -> None:
+        self._records = records
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, place: Any) -> Any:
+        return seconds(self._records[place].timestamp)
 
 
 def seconds(timestamp: int | None) -> float | None:
@@ -58,10 +84,11 @@ def slices(records: Sequence[Record], pools: Sized) -> Iterator[Sequence[Record]
 
 def take_in(records: Sequence[Record], partition: int, partitions: int) -> Intake:
     values = [record.value for record in records]
-    events = list(map(codec.decode, values))
-    for place, record in enumerate(records):
-        if record.headers or len(values[place] or b"") > _SMALL or len(record.key or b"") > _SMALL:
-            events[place] = _fitted(record, events[place])
+    events = decode_many(values)
+    keys = [record.key for record in records]
+    longest = max(map(len, filter(None, values + keys)), default=0)
+    if longest > _SMALL or any([record.headers for record in records]):  # noqa: C419
+        events = list(map(_fitted, records, events))
     pools = {event.pool for event in events}
     away = {pool for pool in pools if home(pool, partitions) != partition}
     if not away:

@@ -1,5 +1,6 @@
 """The records that the dispatcher writes: assignments, dead letters and forwarded events."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,9 +15,14 @@ _ERROR = "glb.error."
 _KEPT = 1000  # bytes of the key and the value of a record that is too large to keep whole
 
 
-def assignment_row(assignment: Assignment, job: Event | Rejection, record: Record) -> Row:
-    headers = record.headers and _own_headers(record)
-    return str(assignment.id).encode(), codec.encode_assignment(assignment, job), headers, None
+def assignment_rows(
+    assignments: Sequence[Assignment], jobs: Sequence[Event | Rejection], records: Sequence[Record]
+) -> list[Row]:
+    values = codec.encode_assignments(assignments, jobs)
+    return [
+        (str(assignment.id).encode(), value, record.headers and _own_headers(record), None)
+        for assignment, value, record in zip(assignments, values, records, strict=True)
+    ]
 
 
 def forwarded_row(record: Record, partition: int) -> Row:

@@ -6,6 +6,7 @@ from contextlib import aclosing
 from typing import Any
 
 from glbstream import codec
+from glbstream.structure import is_msgpack
 
 from .log import Log, Record, scan
 from .outputs import DeadLetter
@@ -31,9 +32,7 @@ def _assignments(records: Sequence[Record]) -> Iterator[bytes]:
     for record in records:
         value = record.value or b""
         yield (
-            codec.msgpack_to_json(value)
-            if codec.is_msgpack(value)
-            else value.translate(None, b"\r\n")
+            codec.msgpack_to_json(value) if is_msgpack(value) else value.translate(None, b"\r\n")
         )
 
 

@@ -1,16 +1,19 @@
 """Compile the decision loops before joining the group, so that no job waits for the compiler."""
 
 from glbstream import policies
+from glbstream.bulk import decode_many
+from glbstream.codec import encode
 from glbstream.diagnostics import Scorecard
 from glbstream.engine.pools import Pools
-from glbstream.events import Assignment, Done, Event, Job
+from glbstream.events import Assignment, Done, Job
 from glbstream.settings import PoolSettings, Settings
 from glbstream.topic_names import Topics
 
 
 def warm_up(settings: Settings, with_scorecard: bool) -> None:
     """This also finds a user's policy that fails to load, before it is needed."""
-    events: list[Event] = [*(Job(i, cost=1.0) for i in range(200)), Done(0)]
+    events = decode_many([encode(Job(i, costs={"m0": 1, "m1": 2})) for i in range(200)])
+    events += [Job("any", cost=1), Done(0)]
     for policy, load, shadows in {(s.policy, s.load, s.shadows) for s in settings.pools.values()}:
         sample = PoolSettings.parse(
             {"policy": policy, "load": load, "shadows": shadows, "machines": 2}

@@ -5,18 +5,16 @@ so that the assignment can pass the payload on untouched.
 """
 
 import codecs
-import itertools
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast
 
-import msgpack
 import msgspec
 from msgspec import Raw, Struct
 
 from . import limits
-from .events import Assignment, Done, Event, Job, Machine, RejectedError, Rejection
-from .text import quoted
+from .events import Assignment, Costs, Done, Event, Job, Machine, RejectedError, Rejection
+from .explain import invalid
+from .structure import MAP_BYTES, hidden_fault, is_msgpack
 
 
 class JsonJob(Job, frozen=True):
@@ -37,14 +35,16 @@ class _PlainMsgpackJob(MsgpackJob, frozen=True, forbid_unknown_fields=True):
     arrival: float | str | None = None
 
 
+class ScannedJob(_PlainJsonJob, frozen=False):  # type: ignore[misc]
+    """From `bulk.decode_many`: if it has `costs`, they are still text. Use `names` and `packed`."""
+
+    costs: Raw = None  # type: ignore[assignment]
+    names: tuple[str, ...] | None = None  # these two are set after decoding
+    packed: bytes = b""
+
+
 class _Kind(Struct):
     type: Literal["job", "done", "machine"] = "job"
-
-
-class _Loose(Struct):
-    pool: Any = "default"
-    costs: Any = None
-    options: Any = None
 
 
 def plain(value: Any) -> Any:
@@ -56,36 +56,12 @@ def plain(value: Any) -> Any:
     raise TypeError(f"a {type(value).__name__} cannot be encoded")
 
 
-encode_json = msgspec.json.Encoder(enc_hook=plain).encode
+_json_encoder = msgspec.json.Encoder(enc_hook=plain)
+encode_json = _json_encoder.encode
 encode_msgpack = msgspec.msgpack.Encoder(enc_hook=plain).encode
 
-_MAP_BYTES = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
-_ARRAY_BYTES = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
-_NOT_CONTAINERS = bytes(set(range(256)) - _MAP_BYTES - _ARRAY_BYTES)
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _decode_plain_json = msgspec.json.Decoder(_PlainJsonJob).decode
 _decode_plain_msgpack = msgspec.msgpack.Decoder(_PlainMsgpackJob).decode
-
-_COST = "a number from 0 to 1e18"
-_NAME = f"a string of 1 to {limits.NAME_CHARS} characters"
-_EXPECTED = {
-    "type": '"job", "done" or "machine"',
-    "id": f"an integer, or a string of 1 to {limits.ID_CHARS:,} characters",
-    "cost": _COST,
-    "costs": "a map from one or more machines or groups to their costs",
-    "options": "a list of one or more maps, each from one or more machines to their costs",
-    "pool": _NAME,
-    "name": _NAME,
-    "group": _NAME,
-    "speed": "a number from 1e-9 to 1e18",
-    "state": '"active", "draining" or "removed"',
-    "topic": "a string",
-}
-
-
-def is_msgpack(value: bytes) -> bool:
-    return bool(value) and value[0] in _MAP_BYTES
 
 
 def decode(value: bytes | None) -> Event | Rejection:
@@ -100,10 +76,10 @@ def decode(value: bytes | None) -> Event | Rejection:
         )
     # Most records are jobs with known fields alone, of which only the payload can hide a fault.
     try:
-        job = (_decode_plain_msgpack if value[0] in _MAP_BYTES else _decode_plain_json)(value)
+        job = (_decode_plain_msgpack if value[0] in MAP_BYTES else _decode_plain_json)(value)
     except (ValueError, RecursionError, msgspec.MsgspecError):
         return _decode_any(value)
-    return job if job.payload is None else _hidden_fault(value) or job
+    return job if job.payload is None else hidden_fault(value) or job
 
 
 def _decode_any(value: bytes) -> Event | Rejection:
@@ -111,99 +87,16 @@ def _decode_any(value: bytes) -> Event | Rejection:
     packed = is_msgpack(value)
     if not packed and not value.lstrip().startswith(b"{"):
         return Rejection("undecodable", "The value is not a JSON or MessagePack map. Send one map.")
-    if fault := _hidden_fault(value):
+    if fault := hidden_fault(value):
         return fault
     parse: Any = msgspec.msgpack.decode if packed else msgspec.json.decode
     kinds = {"job": MsgpackJob if packed else JsonJob, "done": Done, "machine": Machine}
     try:
         return cast(Event, parse(value, type=kinds[parse(value, type=_Kind).type]))
     except msgspec.ValidationError as error:
-        return _invalid(value, parse, str(error))
+        return invalid(value, parse, str(error))
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         return Rejection("undecodable", f"{error}. Send one JSON or MessagePack map.")
-
-
-def _hidden_fault(value: bytes) -> Rejection | None:
-    """A fault in the parts that a decoder skips, which would trip up readers further on."""
-    try:
-        if is_msgpack(value):
-            deep = _msgpack_is_deep(value)
-        else:
-            value.decode()
-            deep = _json_is_deep(value)
-    except UnicodeDecodeError as error:
-        return Rejection("undecodable", f"Byte {error.start} is not UTF-8. Send JSON as UTF-8.")
-    except (ValueError, IndexError, msgpack.UnpackException):
-        return Rejection("undecodable", "The MessagePack is malformed. Send one whole map.")
-    if deep:
-        return Rejection(
-            "too_large",
-            f"The event is nested past the limit of {limits.NESTING} levels. Flatten it.",
-        )
-    return None
-
-
-def _json_is_deep(value: bytes) -> bool:
-    if value.count(b"{") + value.count(b"[") <= limits.NESTING:
-        return False
-    brackets = _JSON_STRING.sub(b"", value).translate(None, _NOT_BRACKETS)
-    depths = itertools.accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
-    return any(depth > limits.NESTING for depth in depths)
-
-
-def _msgpack_is_deep(value: bytes) -> bool:
-    if len(value.translate(None, _NOT_CONTAINERS)) <= limits.NESTING:
-        return False
-    unpacker = msgpack.Unpacker(max_buffer_size=len(value))
-    unpacker.feed(value)
-    left = [1]  # the items still to come at each level
-    while left:
-        if len(left) > limits.NESTING + 1:
-            return True
-        if not left[-1]:
-            left.pop()
-            continue
-        left[-1] -= 1
-        first = value[unpacker.tell()]
-        if first in _MAP_BYTES:
-            left.append(2 * unpacker.read_map_header())
-        elif first in _ARRAY_BYTES:
-            left.append(unpacker.read_array_header())
-        else:
-            unpacker.skip()
-    return False
-
-
-def _invalid(value: bytes, parse: Any, problem: str) -> Rejection:
-    try:
-        loose = parse(value, type=_Loose)
-    except (ValueError, TypeError, msgspec.MsgspecError):
-        loose = _Loose()
-    message = (problem.endswith("[...]`") and _bad_cost(loose)) or _explain(problem)
-    named = isinstance(loose.pool, str) and 0 < len(loose.pool) <= limits.NAME_CHARS
-    return Rejection("invalid", message, loose.pool if named else "default")
-
-
-def _explain(problem: str) -> str:
-    """A decoder's complaint, as the field and what it must be."""
-    if missing := re.search(r"missing required field `(\w+)`", problem):
-        return f'"{missing[1]}" is missing. Give {_EXPECTED[missing[1]]}.'
-    if (at := re.search(r"`\$\.(\w+)[^`]*`$", problem)) and at[1] in _EXPECTED:
-        return f'"{at[1]}" must be {_EXPECTED[at[1]]}.'
-    return problem[:200]
-
-
-def _bad_cost(prices: _Loose) -> str | None:
-    """Name the machine whose cost is wrong, which the decoder's own message does not."""
-    options = prices.options if isinstance(prices.options, list) else []
-    for field, costs in [("costs", prices.costs), *(("options", option) for option in options)]:
-        for name, cost in costs.items() if isinstance(costs, dict) else ():
-            if type(cost) not in (int, float) or not 0 <= cost <= limits.MAX_COST:
-                return (
-                    f'"{field}" gives {quoted(cost)} for {quoted(name)}. Give {_COST}, '
-                    "or leave the machine out if the job cannot run there."
-                )
-    return None
 
 
 def encode(event: Event | Mapping[str, Any], packed: bool = False) -> bytes:
@@ -230,20 +123,32 @@ def validate(event: Event) -> Event | Rejection:
 
 
 def decoded(job: Job) -> Job:
-    """The job with its payload as Python values, or as bytes if Python cannot hold it."""
+    """The job in Python values. A payload that Python cannot hold stays as bytes."""
+    costs = msgspec.json.decode(job.costs, type=Costs) if isinstance(job.costs, Raw) else job.costs
     if not isinstance(job.payload, Raw):
-        return job
+        return Job(job.id, job.cost, costs, job.options, job.pool, job.payload)
     parse: Any = msgspec.msgpack.decode if isinstance(job, MsgpackJob) else msgspec.json.decode
     try:
         payload = parse(job.payload)
     except (ValueError, TypeError, msgspec.MsgspecError):
         payload = bytes(job.payload)
-    return Job(job.id, job.cost, job.costs, job.options, job.pool, payload)
+    return Job(job.id, job.cost, costs, job.options, job.pool, payload)
 
 
 def encode_assignment(assignment: Assignment, job: Event | Rejection) -> bytes:
     """An assignment in the encoding that its job came in."""
     return (encode_msgpack if isinstance(job, MsgpackJob) else encode_json)(assignment)
+
+
+def encode_assignments(
+    assignments: Sequence[Assignment], jobs: Sequence[Event | Rejection]
+) -> list[bytes]:
+    """As `encode_assignment` for each. One buffer for all is quicker, if it splits back cleanly."""
+    if not any(issubclass(kind, MsgpackJob) for kind in set(map(type, jobs))):
+        *lines, _ = _json_encoder.encode_lines(assignments).split(b"\n")
+        if len(lines) == len(assignments):
+            return lines
+    return list(map(encode_assignment, assignments, jobs))
 
 
 def assignment_json(assignment: Assignment, job: Event) -> bytes:
@@ -277,7 +182,7 @@ def decode_assignment(value: bytes | None) -> Assignment | None:
     """The assignment in a record's value, or None. A payload that Python cannot hold is bytes."""
     if not value:
         return None
-    packed = value[0] in _MAP_BYTES
+    packed = value[0] in MAP_BYTES
     try:
         return (_decode_msgpack_assignment if packed else _decode_json_assignment)(value)
     except (ValueError, TypeError, RecursionError, msgspec.MsgspecError):

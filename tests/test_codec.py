@@ -120,6 +120,7 @@ values = st.recursive(
 FIELDS = ["id", "type", "pool", "cost", "costs", "options", "payload", "name", "speed", "arrival"]
 VALID = [
     {"id": 1, "cost": 1},
+    {"id": 1, "costs": {"a": 1.5, "b": 20}},
     {"id": "a", "options": [{"a": 1, "b": 2}], "payload": {"k": [1]}},
     {"type": "machine", "name": "a"},
     {"type": "done", "id": 2},

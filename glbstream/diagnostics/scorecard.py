@@ -154,7 +154,6 @@ class Scorecard:
         # Only rounding, or assignments that are missing, can put the bound above the norm.
         bound = min(max(lower_bound, self.lower_bound()), norm)
         ratio = norm / bound if bound else math.inf if norm else 1.0
-        threshold = policy.threshold(pool.fleet.active)
         counts = ledger.table[:, OPEN_JOBS]
         open_jobs = {names[slot]: int(counts[slot]) for slot in counts.nonzero()[0].tolist()}
         has_open = settings.load == "open" or bool(open_jobs)
@@ -168,7 +167,7 @@ class Scorecard:
             rejected=tally.rejected,
             epoch=policy.epoch,
             phase=policy.phase,
-            threshold=threshold and threshold * (settings.max_job_load or tally.largest),
+            threshold=pool.threshold,
             switch_at=policy.switch_at,
             restart_at=policy.restart_at,
             loads=dict(zip(published.names, published.loads.tolist(), strict=True)),

@@ -5,13 +5,14 @@ event, a release, a newly learnt name) first settles the jobs before it, so the 
 is cut into batches changes nothing.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import msgspec
 from msgspec import Struct
 
 from .. import limits
+from ..codec import ScannedJob, decoded
 from ..compiled import Longs
 from ..events import Assignment, Done, Event, Job, JobId, Machine, Notice, Rejection
 from ..policies.base import Batch
@@ -31,8 +32,6 @@ from .state import FORMAT, Changes, Stored, add_pages, check_format, pack
 
 Outcome = Assignment | Rejection | None
 
-# A name first met within this many jobs is taken to have been there from the start.
-_YOUNG = 1024
 _DEFAULT_TOLERANCE = 3600.0
 _TERMS_IN_BATCH = 1 << 20
 
@@ -68,8 +67,9 @@ class PoolCore:
         self.tally = Tally()
         self.observer: Observer | None = None
         self.notices: list[Notice] = []  # for the driver to take
-        self._topics = topics
-        self._learning = True  # until a machine is declared
+        self._roster = roster.Roster(
+            self.fleet, self._put, self._is_idle, lambda m: topics.refusal(self.topic_of(m))
+        )
         self._clock = Clock()
         self._recent = RecentIds()
         self._shapes = Shapes()
@@ -92,7 +92,9 @@ class PoolCore:
         """Apply the events at `places`, and write what became of each into `outcomes`."""
         self._offsets = offsets
         timed = self.settings.load == "open" or len(self.balancer.open) > 0
-        for place in places:
+        rest = iter(places)
+        place = next(rest, None)
+        while place is not None:
             event = events[place]
             if timed:
                 self._advance(times[place])
@@ -102,12 +104,16 @@ class PoolCore:
                 rejection = None
                 self._finish(event.id)
             elif isinstance(event, Machine):
-                rejection = self._declare(event)
+                rejection = self._roster.declare(event)
             else:
                 rejection = event
             if rejection is not None:
                 outcomes[place] = rejection
                 self.tally.rejected += 1
+            elif isinstance(event, ScannedJob) and not timed:
+                place = self._admit_alike(event, events, rest)
+                continue
+            place = next(rest, None)
         self._settle()
         for decided, assignments in self._decided:
             for place, assignment in zip(decided, assignments, strict=True):
@@ -154,7 +160,7 @@ class PoolCore:
         if (earlier is not None or is_open) and (fault := self._refusal(job_id, seq, earlier)):
             return fault
         key, costs = key_and_costs(job)
-        shape = self._shapes.get(key) or self._new_shape(key, job)
+        shape = self._shapes.get(key) or self._new_shape(key, decoded(job))
         if isinstance(shape, Rejection):
             return shape
         if shape.unknown:
@@ -162,16 +168,34 @@ class PoolCore:
         if not shape.size:
             return roster.no_machine(shape.unknown, named=job.cost is None)
         pending = self._pending
-        pending.places.append(place)
-        pending.jobs.append(job)
-        pending.shapes.append(shape)
-        pending.costs.append(shape.pack(*costs))
+        pending.add(place, job, shape, costs)
         if is_open:
             pending.times.append(self._clock.now)
         self._recent.seq_of[job_id] = seq
-        pending.terms += shape.size
         if pending.terms > _TERMS_IN_BATCH:
             self._settle()
+        return None
+
+    def _admit_alike(
+        self, last: ScannedJob, events: Sequence[Any], rest: Iterator[int]
+    ) -> int | None:
+        """Admit the jobs that differ from the last only in their costs, and in having unseen ids.
+
+        `_admit` would find nothing else to do for them. Returns the first place that is not one.
+        """
+        pending, seq_of, names = self._pending, self._recent.seq_of, last.names
+        shape = pending.shapes[-1][0] if pending.jobs else None
+        if last.costs is None or shape is None or shape.unknown or shape.costs is not None:
+            return next(rest, None)
+        places, jobs, costs = pending.places, pending.jobs, pending.costs
+        for seq, place in enumerate(rest, self.tally.jobs + len(jobs)):
+            job = events[place]
+            if type(job) is not ScannedJob or job.names is not names or job.id in seq_of:
+                return place
+            seq_of[job.id] = seq
+            places.append(place)
+            jobs.append(job)
+            costs.append(job.packed)
         return None
 
     def _refusal(self, job_id: JobId, seq: int, earlier: int | None) -> Rejection | None:
@@ -194,13 +218,8 @@ class PoolCore:
         return self._recent.seq_of.get(job_id, -1) >= self.tally.jobs
 
     def _new_shape(self, key: Hashable, job: Job) -> Shape | Rejection:
-        names = [name for name in names_in(job) if name not in self.fleet.index]
-        if rejection := roster.bad_name(names):
+        if rejection := self._roster.meet(names_in(job), self.tally.jobs + len(self._pending.jobs)):
             return rejection
-        if self._learning and names:
-            joins = self.tally.jobs + len(self._pending.jobs) >= _YOUNG
-            if rejection := self._add([Member(name) for name in names], joins):
-                return rejection
         shape = self._shapes.resolve(key, job, self.fleet)
         if shape.unknown and not any(n.event == "unknown machine" for n in self.notices):
             self._note("unknown machine", names=list(shape.unknown[:5]))
@@ -213,7 +232,7 @@ class PoolCore:
             return
         self._pending = Pending()
         offers, fleet = pending.offers(), self.fleet
-        groups = fleet.groups()[1] if any(s.has_group for s in pending.shapes) else NO_GROUPS
+        groups = fleet.groups()[1] if any(s.has_group for s, _ in pending.shapes) else NO_GROUPS
         unit = self.settings.max_job_load or 0.0
         tally.largest, oversize = scale(offers, fleet.speed, groups, tally.largest, unit)
         batch = Batch(pending.jobs, pending.times, offers, groups, fleet, tally.jobs)
@@ -258,40 +277,12 @@ class PoolCore:
 
     def _change_machines(self, events: list[Machine]) -> None:
         for event in events:
-            if rejection := self._declare(event):
+            if rejection := self._roster.declare(event):
                 self._note("machine refused", name=event.name, why=rejection.message)
 
-    def _declare(self, event: Machine) -> Rejection | None:
-        slot = self.fleet.index.get(event.name)
-        if slot is None and event.state == "removed":
-            return None
-        old = Member(event.name, state="removed") if slot is None else self.fleet.members[slot]
-        new = old.changed_by(event)
-        if slot is None:
-            rejection = self._add([new], joins=True)
-        elif not (rejection := self._bad_topic(new)):
-            self._put(slot, new, is_new=False, joins=old.state != "active")
-        if rejection is None:
-            self._learning = False
-        return rejection
-
-    def _add(self, members: list[Member], joins: bool) -> Rejection | None:
+    def _is_idle(self, slot: int) -> bool:
         self._settle()
-        table = self.balancer.ledger.table
-        slots = roster.free_slots(self.fleet, len(members), lambda i: not table[i, OPEN_JOBS])
-        if isinstance(slots, Rejection):
-            return slots
-        if rejection := next(filter(None, map(self._bad_topic, members)), None):
-            return rejection
-        for slot, member in zip(slots, members, strict=True):
-            self._put(slot, member, is_new=True, joins=joins)
-        return None
-
-    def _bad_topic(self, member: Member) -> Rejection | None:
-        refusal = member.state == "active" and self._topics.refusal(self.topic_of(member))
-        return (
-            Rejection("invalid", f"Machine {quoted(member.name)}: {refusal}") if refusal else None
-        )
+        return not self.balancer.ledger.table[slot, OPEN_JOBS]
 
     def _put(self, slot: int, member: Member, is_new: bool, joins: bool) -> None:
         self._settle()
@@ -316,7 +307,7 @@ class PoolCore:
         add_pages(changes, "ids", self._recent.unsaved_pages())
         head = {
             "format": FORMAT,
-            "learning": self._learning,
+            "learning": self._roster.is_learning,
             "tally": msgspec.structs.asdict(self.tally),
             "clock": msgspec.structs.asdict(self._clock),
             "policy": self.balancer.save(changes),
@@ -330,7 +321,7 @@ class PoolCore:
         check_format(head["format"])
         pool = cls(name, msgspec.convert(stored.one("settings"), PoolSettings), topics)
         pool._settings_saved = True
-        pool._learning = head["learning"]
+        pool._roster.is_learning = head["learning"]
         pool.tally, pool._clock = Tally(**head["tally"]), Clock(**head["clock"])
         pool.fleet.restore(page for _, page in stored.pages("machines"))
         pool._recent.restore(stored.pages("ids"), pool.tally.jobs)

@@ -34,12 +34,13 @@ class Pools(dict[str, PoolCore]):
     ) -> list[Outcome]:
         """What became of each event: an assignment, a rejection, or None if it needs no answer."""
         outcomes: list[Outcome] = [None] * len(events)
-        places: dict[str, list[int]] = {}
-        for place, event in enumerate(events):
-            try:
-                places[event.pool].append(place)
-            except KeyError:
-                places[event.pool] = [place]
+        names = [event.pool for event in events]
+        places: dict[str, list[int]] = {name: [] for name in dict.fromkeys(names)}
+        if len(places) == 1:
+            places[names[0]] += range(len(names))
+        else:
+            for place, name in enumerate(names):
+                places[name].append(place)
         for name, own in places.items():
             pool = self.open(name)
             if isinstance(pool, PoolCore):

@@ -6,7 +6,71 @@ from .. import limits
 from ..events import Machine, Rejection
 from ..settings import PoolSettings
 from ..text import quoted
-from .fleet import Fleet
+from .fleet import Fleet, Member
+
+# A name first met within this many jobs is taken to have been there from the start.
+_YOUNG = 1024
+
+
+class Roster:
+    """Decides on each change of the fleet, and has its pool `put` the machine in place."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        put: Callable[[int, Member, bool, bool], None],
+        is_idle: Callable[[int], bool],
+        bad_topic: Callable[[Member], str | None],
+    ) -> None:
+        self.is_learning = True  # until a machine is declared
+        self._fleet, self._put, self._is_idle, self._bad_topic = fleet, put, is_idle, bad_topic
+
+    def declare(self, event: Machine) -> Rejection | None:
+        slot = self._fleet.index.get(event.name)
+        if slot is None and event.state == "removed":
+            return None
+        old = Member(event.name, state="removed") if slot is None else self._fleet.members[slot]
+        new = old.changed_by(event)
+        if slot is None:
+            rejection = self._add([new], joins=True)
+        elif not (rejection := self._refusal(new)):
+            self._put(slot, new, False, old.state != "active")
+        self.is_learning &= rejection is not None
+        return rejection
+
+    def meet(self, names: Iterable[str], seq: int) -> Rejection | None:
+        """Check the names that a job gives, and learn the new ones if the pool still learns."""
+        new = [name for name in names if name not in self._fleet.index]
+        for name in new:
+            if not 0 < len(name) <= limits.NAME_CHARS:
+                return Rejection(
+                    "invalid",
+                    f"The machine or group name {quoted(name)} has {len(name):,} characters. "
+                    f"Give 1 to {limits.NAME_CHARS}.",
+                )
+        return self._add(list(map(Member, new)), seq >= _YOUNG) if self.is_learning else None
+
+    def _add(self, members: list[Member], joins: bool) -> Rejection | None:
+        """All or none. Unused slots go first, then those of removed machines that are idle."""
+        fleet, wanted = self._fleet, len(members)
+        slots = list(range(len(fleet), min(len(fleet) + wanted, limits.MACHINES)))
+        for slot, member in enumerate(fleet.members if len(slots) < wanted else ()):
+            if member.state == "removed" and len(slots) < wanted and self._is_idle(slot):
+                slots.append(slot)
+        if len(slots) < wanted:
+            return Rejection(
+                "pool_full",
+                f"A pool has at most {limits.MACHINES:,} machines. Remove some, or add a pool.",
+            )
+        if rejection := next(filter(None, map(self._refusal, members)), None):
+            return rejection
+        for slot, member in zip(slots, members, strict=True):
+            self._put(slot, member, True, joins)
+        return None
+
+    def _refusal(self, member: Member) -> Rejection | None:
+        why = member.state == "active" and self._bad_topic(member)
+        return Rejection("invalid", f"Machine {quoted(member.name)}: {why}") if why else None
 
 
 def machine_events(old: PoolSettings | None, new: PoolSettings) -> list[Machine]:
@@ -26,31 +90,6 @@ def machine_events(old: PoolSettings | None, new: PoolSettings) -> list[Machine]
         if changed:
             events.append(Machine(machine.name, **changed))
     return events + [Machine(name, state="draining") for name in before if new.machines]
-
-
-def free_slots(fleet: Fleet, wanted: int, is_idle: Callable[[int], bool]) -> list[int] | Rejection:
-    """Slots for new machines: unused ones first, then those of removed machines that are idle."""
-    slots = list(range(len(fleet), min(len(fleet) + wanted, limits.MACHINES)))
-    for slot, member in enumerate(fleet.members if len(slots) < wanted else ()):
-        if member.state == "removed" and len(slots) < wanted and is_idle(slot):
-            slots.append(slot)
-    if len(slots) < wanted:
-        return Rejection(
-            "pool_full",
-            f"A pool has at most {limits.MACHINES:,} machines. Remove some, or use another pool.",
-        )
-    return slots
-
-
-def bad_name(names: Iterable[str]) -> Rejection | None:
-    for name in names:
-        if not 0 < len(name) <= limits.NAME_CHARS:
-            return Rejection(
-                "invalid",
-                f"The machine or group name {quoted(name)} has {len(name):,} characters. "
-                f"Give 1 to {limits.NAME_CHARS}.",
-            )
-    return None
 
 
 def no_machine(unknown: tuple[str, ...], named: bool) -> Rejection:

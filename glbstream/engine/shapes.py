@@ -3,13 +3,16 @@
 Jobs in a stream mostly name the same machines, so each list of names is resolved once.
 """
 
+import functools
 import struct
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import chain
-from typing import Any
 
+import numpy as np
 from msgspec import Struct
 
+from ..codec import ScannedJob
+from ..compiled import Longs
 from ..events import Job
 from .fleet import Fleet
 from .offers import EVERY_MACHINE
@@ -20,19 +23,27 @@ _CACHED_TERMS = 100_000
 class Shape(Struct, frozen=True):
     size: int  # terms; 0 if the job can run nowhere
     terms: bytes  # as `Offers.terms`
-    pack: Callable[..., bytes]  # from all of the job's costs, in order, to its terms' costs
+    costs: Longs | None  # the place of each term's cost in the job, unless they are simply in order
     options: dict[int, int]  # for `options` jobs: from an option's first term to its index
     has_group: bool
     unknown: tuple[str, ...]
 
 
-def key_and_costs(job: Job) -> tuple[Hashable, Iterable[float]]:
-    """What decides a job's shape, and its costs in order."""
-    if job.costs is not None:
-        return tuple(job.costs), job.costs.values()
+def key_and_costs(job: Job) -> tuple[Hashable, bytes]:
+    """What decides a job's shape, and its costs in order, as doubles."""
     if job.options is not None:
-        return tuple(map(tuple, job.options)), chain.from_iterable(map(dict.values, job.options))
-    return None, (job.cost or 0.0,)
+        costs = [*chain.from_iterable(map(dict.values, job.options))]
+        return tuple(map(tuple, job.options)), _packer(len(costs))(*costs)
+    if job.costs is None:
+        return None, _packer(1)(job.cost)
+    if isinstance(job, ScannedJob):
+        return job.names, job.packed
+    return tuple(job.costs), _packer(len(job.costs))(*job.costs.values())
+
+
+@functools.lru_cache(maxsize=1024)
+def _packer(count: int) -> Callable[..., bytes]:
+    return struct.Struct(f"{count}d").pack
 
 
 def names_in(job: Job) -> Iterable[str]:
@@ -46,7 +57,7 @@ class Shapes(dict[Hashable, Shape]):
 
     def resolve(self, key: Hashable, job: Job, fleet: Fleet) -> Shape:
         shape = _resolve(job, fleet)
-        self._terms += shape.size + sum(1 for _ in key_and_costs(job)[1])
+        self._terms += shape.size + len(key_and_costs(job)[1]) // 8
         if self._terms > _CACHED_TERMS:
             self.clear()
         self[key] = shape
@@ -77,10 +88,11 @@ def _resolve(job: Job, fleet: Fleet) -> Shape:
         unknown = [name for name in unknown if name not in fleet.groups()[0]]
     else:
         costs, terms = 1, [(~EVERY_MACHINE, 1, 0)] * bool(fleet.active)
+    places = [term[2] for term in terms]
     return Shape(
         size=len(terms),
         terms=struct.pack(f"{2 * len(terms)}i", *chain.from_iterable(term[:2] for term in terms)),
-        pack=_packer([term[2] for term in terms], costs),
+        costs=None if places == list(range(costs)) else np.array(places, np.int64),
         options=options,
         has_group=any(term[0] < 0 for term in terms),
         unknown=tuple(unknown),
@@ -105,14 +117,3 @@ def _named_terms(names: Sequence[str], fleet: Fleet) -> list[Term]:
             elif len(members):
                 terms.append((~numbers[name], 1, place))
     return terms
-
-
-def _packer(places: list[int], costs: int) -> Callable[..., bytes]:
-    pack = struct.Struct(f"{len(places)}d").pack
-    if places == list(range(costs)):
-        return pack
-
-    def pack_some(*values: Any) -> bytes:
-        return pack(*[values[place] for place in places])
-
-    return pack_some

@@ -3,6 +3,7 @@
 A record is known by its kind and its number. docs/state.md describes the format.
 """
 
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,11 +12,14 @@ import msgpack
 from ..errors import StateError
 
 FORMAT = 1
+_local = threading.local()
 Changes = dict[tuple[str, int], bytes | None]  # None deletes a record
 
 
 def pack(value: Any) -> bytes:
-    data: bytes = msgpack.packb(value)
+    if not hasattr(_local, "packer"):  # A packer is slow to make, and not safe to share.
+        _local.packer = msgpack.Packer()
+    data: bytes = _local.packer.pack(value)
     return data
 
 
