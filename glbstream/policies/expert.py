@@ -5,7 +5,8 @@
     S = 0
     for the rest:           likewise
 
-In random order the expected makespan is (1 + O(ε))·OPT + O(U·log m / ε). It has no worst-case bound.
+In random order the expected makespan is (1 + O(ε))·OPT + O(U·log m / ε).
+It has no worst-case bound.
 """
 
 import math

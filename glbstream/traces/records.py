@@ -8,6 +8,7 @@ import msgspec
 
 from .. import codec
 from ..events import Rejection
+from ..structure import is_msgpack
 from ..text import quoted
 from .json_values import json_values
 from .lines import byte_lines
@@ -69,7 +70,7 @@ def _arrival(value: bytes, times: Times, reading: Reading) -> float | None:
     """Kafka would accept the event whatever this field holds, so a bad one is only a warning."""
     arrival = "?"
     try:
-        parse = _msgpack_arrival if codec.is_msgpack(value) else _json_arrival
+        parse = _msgpack_arrival if is_msgpack(value) else _json_arrival
         arrival = parse(value.removeprefix(codecs.BOM_UTF8)).arrival
         if type(arrival) in (float, int) and abs(arrival) < 1e11:
             return float(arrival)
