@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/glbstream demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -31,6 +31,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
+	@echo Installing into .venv, which takes about a minute.
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 

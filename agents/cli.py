@@ -93,6 +93,7 @@ def submit(
     Example: glbstream generate gpu | glbstream submit -
     """
     from glbstream.cli.source import Source
+    from glbstream.cli.terminal import warn
     from glbstream.wording import counted
 
     from .submit import Submission
@@ -105,6 +106,7 @@ def submit(
     submission.run(settings)
     rejected = f" Rejected {counted(submission.rejected, 'row')}." * bool(submission.rejected)
     print(f"Sent {counted(submission.sent, 'event')} to {Topics(settings.name).jobs}.{rejected}")
+    warn("For the answers: glbstream tail --no-follow. For refusals, add --dead-letters.")
 
 
 @app.command(rich_help_panel=_PANEL)

@@ -27,6 +27,7 @@ from .outputs import DeadLetter
 Sendable = Event | Mapping[str, Any]
 _CHUNK = 5000
 _SEND_SECONDS = 60.0
+_LAST_COMMIT_SECONDS = 5.0
 
 
 class Client:
@@ -142,16 +143,20 @@ class Client:
                 partitions = list(range(await log.admin.ensure(topic, 1)))
             group = group or f"{log.topics.name}-machine-{pool}-{machine}"
             consumer = await log.consumer(group_id=group, isolation_level="read_committed")
+            committing = None
             try:
                 consumer.assign([TopicPartition(topic, partition) for partition in partitions])
                 async for record in consumer:
                     assignment = codec.decode_assignment(record.value)
                     if assignment and assignment.pool == pool and machine in assignment.loads:
                         yield assignment
-                        await consumer.commit(
-                            {TopicPartition(topic, record.partition): record.offset + 1}
-                        )
+                        handled = {TopicPartition(topic, record.partition): record.offset + 1}
+                        committing = asyncio.ensure_future(consumer.commit(handled))
+                        await asyncio.shield(committing)
             finally:
+                if committing:  # Even if we are cancelled, what was handled should not come again.
+                    with contextlib.suppress(KafkaError, TimeoutError):
+                        await asyncio.wait_for(committing, _LAST_COMMIT_SECONDS)
                 await consumer.stop()
 
     def _own_topic(self, pool: str, machine: str) -> str | None:

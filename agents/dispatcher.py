@@ -14,11 +14,14 @@ from glbstream.text import quoted
 from . import store
 from .eras import Era, eras_in
 from .inbox import Inbox, Taken
-from .intake import Intake, home, slices, take_in
+from .intake import Intake, home, size_of, take_in
 from .log import Headers, Log, Record, Row, Transaction
 from .outputs import assignment_rows, dead_letter_row, forwarded_row
+from .pace import Pace
 from .progress import Progress
 from .resume import resume_dispatcher
+
+_COPIED_BYTES = 32_000_000  # of one assignment, in all
 
 
 class _Copy(NamedTuple):
@@ -46,6 +49,9 @@ class Dispatcher:
         self._table, self._progress = table, progress
         self._store = store.Store(table.records, log.partitions)
         self._pools = Pools(settings.pools, log.topics)
+        self._pace = Pace()
+        self._ahead: list[Record] = []  # taken from the inbox, and left for the next commit
+        self._ahead_to = 0
         self._copies: dict[str, list[_Copy]] = {}
         self._rejected: list[tuple[int, Rejection]] = []
 
@@ -64,18 +70,19 @@ class Dispatcher:
         settings, (pools, own) = self._settings, store.read(self._table.records)
         self._pools.restore(pools)
         eras = eras_in(own)
-        self.is_idle = bool(eras) and eras[-1].pools == settings.pools
-        if not self.is_idle:
-            first = Era(self.position, 0, True, settings.pools)
-            era = eras[-1].followed_by(self.position, settings.pools) if eras else first
+        stored = self._table.position if eras else None
+        self.is_idle = stored is not None and stored.offset == self.position
+        if not eras or eras[-1].pools != settings.pools:
+            self.is_idle = False
+            era = Era.after(eras[-1] if eras else None, self.position, settings.pools)
             self._store.write(None, era.record(len(eras)))
             self._pools.configure(settings.pools)
 
     async def step(self, inbox: Inbox) -> Transaction:
         if self.is_idle:
             await inbox.wait()
-        self.is_idle = True
-        transaction = await asyncio.to_thread(self._decide, inbox.take())
+        transaction = await asyncio.to_thread(self._decide, None if self._ahead else inbox.take())
+        self.is_idle = not self._ahead
         await self._deliver(transaction)
         rejected, self._rejected = self._rejected, []
         transaction.after.append(
@@ -87,10 +94,13 @@ class Dispatcher:
         for name in list(self._pools):
             self._progress.phases.pop(name, None)
 
-    def _decide(self, taken: Taken) -> Transaction:
-        log, transaction = self._log, Transaction(taken.stop)
+    def _decide(self, taken: Taken | None) -> Transaction:
+        if taken:
+            self._ahead, self._ahead_to = taken.records(), taken.stop
+        log, transaction, done = self._log, Transaction(self.position), 0
         counts: Counter[str] = Counter()
-        for records in slices(taken.records(), self._pools):
+        for records in self._pace.slices(self._ahead, self._pools):
+            done += len(records)
             intake = take_in(records, self._partition, log.partitions)
             # Stop before each machine event, which may change where the copies so far should go.
             for part in intake.cut_at_machines():
@@ -99,8 +109,13 @@ class Dispatcher:
         saved = self._pools.save()
         for name, changes in saved.items():
             self._store.write(name, changes)
-        self.position = taken.stop
-        transaction.add(log.topics.dispatcher_state, self._partition, self._store.seal(taken.stop))
+        del self._ahead[:done]
+        self.position = transaction.position = (
+            self._ahead[0].offset if self._ahead else self._ahead_to
+        )
+        transaction.add(
+            log.topics.dispatcher_state, self._partition, self._store.seal(self.position)
+        )
         phases = {name: self._pools[name].balancer.policy.phase for name in saved}
         notices = list(self._pools.take_notices())
         transaction.after.append(
@@ -124,7 +139,7 @@ class Dispatcher:
         if delivering := {name for name in intake.pools if name in pools and pools[name].delivers}:
             for assignment, row in zip(outcomes, rows, strict=True):
                 if assignment.pool in delivering:
-                    self._copy(assignment, row)
+                    self._copy(assignment, row, transaction)
         return len(rows)
 
     def _forward(self, intake: Intake, transaction: Transaction) -> int:
@@ -139,12 +154,20 @@ class Dispatcher:
                 forwarded += 1
         return forwarded
 
-    def _copy(self, assignment: Assignment, row: Row) -> None:
-        pool = self._pools[assignment.pool]
+    def _copy(self, assignment: Assignment, row: Row, transaction: Transaction) -> None:
+        pool, copy = self._pools[assignment.pool], _Copy(assignment.offset, None, *row[:3])
         members = (pool.fleet.members[pool.fleet.index[name]] for name in assignment.loads)
-        for topic in {pool.topic_of(member) for member in members}:
-            if topic is not None:
-                self._copies.setdefault(topic, []).append(_Copy(assignment.offset, None, *row[:3]))
+        topics = set(filter(None, map(pool.topic_of, members)))
+        if len(topics) * size_of(copy) > _COPIED_BYTES:
+            why = f"Its {len(topics):,} copies would pass the limit of {_COPIED_BYTES:,} bytes."
+            self._undeliverable(transaction, copy, why)
+            return
+        for topic in topics:
+            self._copies.setdefault(topic, []).append(copy)
+
+    def _undeliverable(self, transaction: Transaction, copy: _Copy, why: str) -> None:
+        message = f"This assignment was made, but not delivered. {why}"
+        self._reject(transaction, copy, Rejection("undeliverable", message))
 
     async def _deliver(self, transaction: Transaction) -> None:
         """Address the copies. Those for a topic that cannot be used become dead letters."""
@@ -158,9 +181,8 @@ class Dispatcher:
                 rows: list[Row] = [(copy.key, copy.value, copy.headers, None) for copy in copies]
                 transaction.add(topic, self._partition % partitions, rows)
                 continue
-            why = f"This assignment was made, but not copied to {quoted(topic)}. {partitions}"
             for copy in copies:
-                self._reject(transaction, copy, Rejection("undeliverable", why))
+                self._undeliverable(transaction, copy, f"Topic {quoted(topic)}: {partitions}")
 
     def _reject(self, transaction: Transaction, record: Record, rejection: Rejection) -> None:
         topics = self._log.topics

@@ -4,7 +4,7 @@ The dispatcher, the monitor and `verify` all read records this way, and so agree
 """
 
 import functools
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -20,7 +20,6 @@ ROOM = 990_000  # the largest record that we write; topics must take 1,000,000
 _SMALL = 50_000  # no assignment outgrows ROOM if the job's key and value are both smaller
 _GROWTH_PER_LOAD = 24
 _GROWTH = 16_384
-_SLICE, _SLICE_PER_POOL = 1024, 200
 
 
 @functools.lru_cache(maxsize=1 << 15)
@@ -71,15 +70,6 @@ class _Times(Sequence[float | None]):
 
 def seconds(timestamp: int | None) -> float | None:
     return None if timestamp is None or timestamp < 0 else timestamp / 1000
-
-
-def slices(records: Sequence[Record], pools: Sized) -> Iterator[Sequence[Record]]:
-    """Pieces that stay in the processor's cache, yet are worth a call to each of the pools."""
-    start = 0
-    while start < len(records):
-        stop = start + max(_SLICE, _SLICE_PER_POOL * len(pools))
-        yield records[start:stop]
-        start = stop
 
 
 def take_in(records: Sequence[Record], partition: int, partitions: int) -> Intake:

@@ -44,6 +44,8 @@ class _Throttle:
 
 class _Logger:
     def __init__(self) -> None:
+        render = structlog.processors.KeyValueRenderer(key_order=["event"])
+        self._plain = structlog.wrap_logger(logging.getLogger(_NAME), processors=[render])
         self._throttle, self._seldom = _Throttle(_LINES_IN_WINDOW), _Throttle(1)
 
     def info(self, event: str, /, **details: Any) -> None:
@@ -63,7 +65,9 @@ class _Logger:
         dropped = self._throttle.admit(event)
         if dropped is not None:
             details |= {"lines_dropped": dropped} if dropped else {}
-            getattr(structlog.get_logger(_NAME), level)(event, **details)
+            # In a program that does not use structlog, go through its own logging.
+            log = structlog.get_logger(_NAME) if structlog.is_configured() else self._plain
+            getattr(log, level)(event, **details)
 
 
 logger = _Logger()

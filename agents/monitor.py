@@ -26,6 +26,7 @@ from .inbox import Inbox
 from .intake import ROOM
 from .log import Log, Record, Row, Transaction
 from .logs import logger
+from .pace import Pace
 from .progress import Progress
 from .replica import Replica
 
@@ -51,6 +52,7 @@ class Monitor:
         self._closing = contextlib.AsyncExitStack()
         self._ahead: list[Record] = []  # taken from the inbox, but not yet passed by the dispatcher
         self._ahead_to = 0
+        self._pace = Pace()
         self._saved_era: Era | None = None
         self._committed, self._committed_at = -1, 0.0
 
@@ -94,13 +96,13 @@ class Monitor:
         pools, own = store.read(records)
         replica = self._replica
         replica.pools.restore(pools)
-        if eras := eras_in(own):
-            replica.era, replica.pools.settings = eras[-1], eras[-1].pools
         for name, pool in replica.pools.items():
             card = Scorecard.restore(pool, pools[name]) if scored else Scorecard(pool)
             self._progress.diagnostics[name] = card.report()
             if not scored:
                 self._store.write(name, pools[name].records() | card.save())
+        if eras := eras_in(own):
+            replica.adopt(eras[-1])
 
     async def step(self, inbox: Inbox) -> Transaction | None:
         due_in = max(0.0, self._committed_at + self.report_every - time.monotonic())
@@ -112,6 +114,8 @@ class Monitor:
             wait if self._leader.position <= self.position < self._ahead_to else 0
         )
         stop = max(self.position, min(self._ahead_to, self._leader.position))
+        if len(self._ahead) > self._pace.records:
+            stop = min(stop, self._ahead[self._pace.records].offset)
         published = await self._published.take(self.position, stop) if stop > self.position else []
         async with self.lock:
             await asyncio.to_thread(self._count, stop, published)
@@ -136,8 +140,10 @@ class Monitor:
         records, self._ahead = self._ahead[:cut], self._ahead[cut:]
         replica, eras = self._replica, self._leader.eras
         first = replica.era
+        began = time.monotonic()
         for _ in replica.follow(records, stop, eras):
             pass
+        self._pace.took(len(records), time.monotonic() - began)
         fresh = [
             e for e in eras if e.fresh and first and first.place < e.place and e.offset <= stop
         ]

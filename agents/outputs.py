@@ -47,6 +47,11 @@ def dead_letter_row(record: Record, rejection: Rejection, topic: str, partition:
     return key, value, headers + [(_ERROR + k, str(v).encode()) for k, v in error.items()], None
 
 
+def number(text: str) -> int:
+    """A partition or an offset in a header, which anyone may have written. -1 if it is neither."""
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else -1
+
+
 def _own_headers(record: Record) -> Headers:
     return [header for header in record.headers if header[0] != FORWARDED]
 
@@ -69,10 +74,7 @@ class DeadLetter:
             for key, value in record.headers
             if key.startswith(_ERROR)
         }
-        partition, offset = (
-            int(text) if text.isascii() and text.isdigit() and len(text) < 20 else -1
-            for text in (error.get("partition", ""), error.get("offset", ""))
-        )
+        partition, offset = number(error.get("partition", "")), number(error.get("offset", ""))
         reason, message = error.get("reason", ""), error.get("message", "")
         return cls(reason, message, partition, offset, record.key, record.value)
 

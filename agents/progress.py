@@ -7,10 +7,11 @@ from prometheus_client import Histogram
 
 from glbstream.diagnostics import Diagnostics
 from glbstream.events import Notice, Phase, Rejection
+from glbstream.policies.plugin import POLICY_FAILED
 
 from .logs import logger
 
-_WARNINGS = ("unknown machine", "machine refused", "policy failed, greedy chose")
+_WARNINGS = ("unknown machine", "machine refused", POLICY_FAILED)
 
 
 class Progress:

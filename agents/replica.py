@@ -4,12 +4,15 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from operator import attrgetter
 
+from msgspec.structs import replace
+
 from glbstream.engine.core import Outcome, PoolCore
 from glbstream.engine.pools import Pools
 
 from .eras import Era
-from .intake import Intake, slices, take_in
+from .intake import Intake, take_in
 from .log import Log, Record
+from .pace import slice_size
 
 
 class Replica:
@@ -23,8 +26,22 @@ class Replica:
     def enter(self, era: Era) -> None:
         if era.fresh:
             self.pools.clear()
-        self.pools.configure(era.pools)
+        self.adopt(era)
+
+    def adopt(self, era: Era) -> None:
+        """Take an era's settings. `greedy` stands in for a policy that has been uninstalled."""
+        gone = era.missing_policies
         self.era = era
+        self.pools.configure(
+            {
+                name: replace(
+                    pool,
+                    policy="greedy" if pool.policy in gone else pool.policy,
+                    shadows=tuple(shadow for shadow in pool.shadows if shadow not in gone),
+                )
+                for name, pool in era.pools.items()
+            }
+        )
 
     def follow(
         self, records: Sequence[Record], stop: int, eras: Sequence[Era]
@@ -33,10 +50,14 @@ class Replica:
         for era in eras:
             if era.offset <= stop and (self.era is None or era.place > self.era.place):
                 cut = bisect_left(records, era.offset, key=attrgetter("offset"))
-                yield from map(self._apply, slices(records[:cut], self.pools))
+                yield from self._apply_all(records[:cut])
                 records = records[cut:]
                 self.enter(era)
-        yield from map(self._apply, slices(records, self.pools))
+        yield from self._apply_all(records)
+
+    def _apply_all(self, records: Sequence[Record]) -> Iterator[tuple[Intake, list[Outcome]]]:
+        size = slice_size(self.pools)
+        return (self._apply(records[at : at + size]) for at in range(0, len(records), size))
 
     def _apply(self, records: Sequence[Record]) -> tuple[Intake, list[Outcome]]:
         intake = take_in(records, self._partition, self._partitions)

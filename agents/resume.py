@@ -23,7 +23,11 @@ async def resume_dispatcher(
             f"The partition count of {topics.jobs} has changed from {position.partitions} to "
             f"{log.partitions}, which moves pools away from their state. Deploy under a new name."
         )
-    offset = position.offset if position else await log.group_position(topics.name, partition)
+    offset = await log.group_position(topics.name, partition)
+    if position and offset is not None and offset > position.offset:
+        damage = f"It stops at offset {position.offset:,}, behind the group."
+        position = None
+    offset = position.offset if position else offset
     if offset is None and not table.records:
         return start, False
     offset = start if offset is None else offset

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from glbstream.diagnostics import Diagnostics
 from glbstream.text import printable
+from glbstream.wording import number, ratio
 
 from .log import Log, scan
 
@@ -76,10 +77,14 @@ def render(status: Status) -> RenderableType:
     for report in status.pools:
         cells = [report.pool, report.policy, report.phase or "-"]
         cells += [f"{count:,}" for count in (report.epoch, report.jobs, report.rejected)]
-        cells += [f"{report.norm:,.6g}", f"{report.lower_bound:,.6g}"]
-        cells.append("-" if report.ratio is None else f"{report.ratio:.3f}")
+        cells += [number(report.norm), number(report.lower_bound)]
+        cells.append(ratio(report) if report.jobs else "-")
         table.add_row(*(Text(printable(cell)) for cell in cells))
     parts: list[RenderableType] = [head, "", table]
+    if any(report.rejected for report in status.pools):
+        parts.append(
+            Text("To see why some were rejected: glbstream tail --dead-letters --no-follow")
+        )
     for report in status.pools[:_POOLS_IN_FULL]:
         parts += [
             "",
@@ -109,7 +114,7 @@ def _bars(report: Diagnostics) -> Table:
         cells = (
             Text(printable(name)),
             Text(bar, style="cyan"),
-            f"{loads[name]:,.6g}",
+            number(loads[name]),
             ", ".join(notes),
         )
         grid.add_row(*cells)

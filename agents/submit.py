@@ -15,6 +15,7 @@ from glbstream.settings import Settings
 from glbstream.wording import counted
 
 from .client import Client
+from .kafka import connected
 
 _SHOWN = 5
 _WAITING = 1000
@@ -62,6 +63,9 @@ class Submission:
             raise InputError("\n".join([*faults, f"{name} has no usable event."]))
 
     async def _send(self, settings: Settings) -> None:
+        async with connected(settings) as log:
+            if log.topics.jobs not in await log.admin.partitions():
+                warn(f"There is no topic {log.topics.jobs}, so no worker has run under this name.")
         async with Client(settings) as client:
             # A pipe may be slow, so it is read in a thread, and what has come so far is sent.
             waiting: queue.Queue[Event | BaseException | None] = queue.Queue(_WAITING)

@@ -15,7 +15,7 @@ from .findings import Findings
 from .follow import read_changelog
 from .intake import take_in
 from .log import Log, Record, scan
-from .outputs import FORWARDED, Answer, DeadLetter
+from .outputs import FORWARDED, Answer, DeadLetter, number
 from .replica import Replica
 from .trail import Trail, as_assignment, as_dead_letter
 
@@ -26,6 +26,10 @@ class _Due:
 
     event: Event | Rejection
     exact: Assignment | Rejection | None
+
+    @property
+    def needs_answer(self) -> bool:
+        return self.exact is not None or not isinstance(self.event, Done | Machine)
 
     def __str__(self) -> str:
         event = self.event
@@ -58,7 +62,8 @@ class _Audit:
         self, log: Log, partition: int, findings: Findings, eras: list[Era], span: range
     ) -> None:
         self.span = span  # of the jobs that were dispatched and are still held
-        self.is_whole = not eras or span.start == eras[0].offset
+        replayable = not any(era.missing_policies for era in eras)
+        self.is_whole = not eras or (span.start == eras[0].offset and replayable)
         self._log, self._partition, self._findings, self._eras = log, partition, findings, eras
         self._replica = Replica(log, partition)
         self._due: dict[int, _Due] = {}
@@ -76,6 +81,11 @@ class _Audit:
                     f"Partition {partition} has no dispatcher state, so it was not checked."
                 )
             return cls(log, partition, findings, [], range(0))
+        if gone := sorted({name for era in eras for name in era.missing_policies}):
+            findings.limits.append(
+                f"Partition {partition}: the policy {quoted(gone[0])} is not installed, so the "
+                "choice of machine was not checked."
+            )
         if start < eras[0].offset:
             findings.limits.append(
                 f"Partition {partition}: offsets before {eras[0].offset:,} were not checked, "
@@ -107,6 +117,8 @@ class _Audit:
                 await asyncio.to_thread(self._expect, records, forwards)
                 for trail in trails:
                     self._match(await trail.take(records[-1].offset + 1))
+                # A `done` or a machine event may have a dead letter, but needs none.
+                self._due = {at: due for at, due in self._due.items() if due.needs_answer}
                 progress(self._findings.checked + self._findings.counted)
         later = (await read_changelog(log, partition, with_pools=False))[0].position
         for trail in trails:
@@ -185,8 +197,6 @@ class _Audit:
     def _report_missing(self, trails: Sequence[Trail]) -> None:
         unknown = 0
         for offset, due in self._due.items():
-            if due.exact is None and isinstance(due.event, Done | Machine):
-                continue
             possible = trails if due.exact is None else [trails[isinstance(due.exact, Rejection)]]
             if any(offset < trail.complete_from for trail in possible):
                 unknown += 1
@@ -210,9 +220,9 @@ def _describe(answer: Answer) -> str:
 
 def _count_forwards(records: Sequence[Record], forwards: Counter[tuple[int, int]]) -> None:
     for value in (value for record in records for key, value in record.headers if key == FORWARDED):
-        partition, _, offset = (value or b"").partition(b":")
-        if partition.isdigit() and offset.isdigit():
-            _add(forwards, (int(partition), int(offset)), 1)
+        partition, _, offset = (value or b"").decode(errors="replace").partition(":")
+        if number(partition) >= 0:
+            _add(forwards, (number(partition), number(offset)), 1)
 
 
 def _add(forwards: Counter[tuple[int, int]], origin: tuple[int, int], change: int) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 from collections.abc import AsyncIterator, Sequence
 
 import msgspec
@@ -91,8 +92,9 @@ async def serving(
         try:
             await web.TCPSite(runner, host.strip("[]"), int(port)).start()
         except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
             raise GlbstreamError(
-                f'Cannot listen on {listen}: {error.strerror}. Give another --listen, or "".'
+                f'Cannot listen on {listen}: {cause}. Give another --listen, or "" for none.'
             ) from None
         yield
     finally:

@@ -2,7 +2,8 @@
 
 The decoder leaves a JSON job's `costs` as text. A compiled scan then splits that text into its
 numbers and a skeleton of all the rest. Each new skeleton is checked by the decoder proper, and
-whatever the scan is unsure of goes to `codec.decode`. So this has no rules of its own.
+whatever the scan is unsure of goes to `codec.decode`. The one difference is that of two `costs`
+fields in one job, only the last, which is the one that counts, is checked.
 """
 
 import functools

@@ -1,6 +1,7 @@
 """Where settings come from: the file, then GLB_* variables, then flags."""
 
 import codecs
+import difflib
 import os
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 
 from .errors import InputError
 from .settings import TEMPLATE, PoolSettings, Settings, pool_tables
+from .text import quoted
 
 DEFAULT_FILE = Path("glbstream.toml")
 _SECRETS = ("sasl_password", "tls_key_password")
@@ -33,11 +35,7 @@ def merged(
     """
     path = path or os.environ.get("GLB_CONFIG") or (DEFAULT_FILE if DEFAULT_FILE.exists() else None)
     table = _read_file(Path(path)) if path else {}
-    variables = {
-        key: os.environ[f"GLB_{key.upper()}"]
-        for key in (*Settings.__annotations__, *_SECRET_FILES, *_POOL_KEYS)
-        if key != "pools" and f"GLB_{key.upper()}" in os.environ
-    }
+    variables = _variables()
     flags = {key: value for key, value in flags.items() if value is not None}
     sources = [str(path)] * bool(path) + [f"GLB_{key.upper()}" for key in variables]
     where = f"Settings from {', '.join(sources + ['flags'] * bool(flags))}: " if sources else ""
@@ -50,6 +48,18 @@ def merged(
     listed = table.get("pools") or {TEMPLATE if any_pool else "default": {}}
     table["pools"] = {name: pool | for_pools for name, pool in pool_tables(listed, where).items()}
     return table, where
+
+
+def _variables() -> dict[str, str]:
+    keys = [
+        key for key in (*Settings.__annotations__, *_SECRET_FILES, *_POOL_KEYS) if key != "pools"
+    ]
+    known = {f"GLB_{key.upper()}": key for key in keys}
+    # Other programs set variables with this prefix too, so only a near miss is a mistake.
+    for name in os.environ.keys() - known.keys():
+        if name.startswith("GLB_") and (near := difflib.get_close_matches(name, known, 1, 0.88)):
+            raise InputError(f"{quoted(name)} is not a setting. Did you mean {near[0]}?")
+    return {key: os.environ[name] for name, key in known.items() if name in os.environ}
 
 
 def _pool_value(key: str, value: Any) -> Any:
@@ -74,7 +84,9 @@ def _read_file(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(_read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs quotes around it."
+        ) from None
 
 
 def _read_text(path: Path) -> str:

@@ -65,7 +65,7 @@ class Machine(Struct, frozen=True, omit_defaults=True, tag="machine"):
     group: Name | UnsetType | None = UNSET
     speed: Speed | UnsetType = UNSET
     state: MachineState | UnsetType = UNSET
-    topic: str | UnsetType | None = UNSET
+    topic: Annotated[str, Meta(max_length=249)] | UnsetType | None = UNSET
     pool: Name = "default"
 
 

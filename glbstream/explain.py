@@ -23,7 +23,7 @@ _EXPECTED = {
     "group": _NAME,
     "speed": "a number from 1e-9 to 1e18",
     "state": '"active", "draining" or "removed"',
-    "topic": "a string",
+    "topic": "a string of at most 249 characters",
 }
 
 

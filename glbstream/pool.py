@@ -1,5 +1,6 @@
 """A pool for use in a Python program, with no broker."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ from . import codec
 from .engine.core import Outcome, PoolCore
 from .engine.ledger import TOTAL
 from .engine.state import Changes, Stored, pack, unpack
-from .errors import StateError
+from .errors import InputError, StateError
 from .events import Assignment, Done, Event, Job, JobId, Machine, RejectedError, Rejection
 from .settings import PoolSettings
 from .topic_names import Topics
@@ -79,6 +80,8 @@ class Pool:
         return pool
 
     def _apply(self, event: Event, time: float | None) -> Assignment | None:
+        if time is not None and not math.isfinite(time := float(time)):
+            raise InputError("time must be a finite number of seconds.")
         outcomes: list[Outcome] = [None]
         self._core.apply([codec.validate(event)], [self._offset], [time], [0], outcomes)
         self._core.notices.clear()

@@ -1,7 +1,7 @@
 """Running a log through pools, with no broker, and scoring the result."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -58,6 +58,7 @@ class Run:
         self.rejected = 0
         self.homeless = 0  # of those, jobs with one `cost` that found no machine
         self.first_rejections: list[tuple[int, Rejection]] = []  # each with its line
+        self.first_notices: dict[str, dict[str, Any]] = {}  # the details of one of each kind
         self._cards: dict[str, Scorecard] = {}
         self._budget = Budget() if hindsight else None
         self._offset = 0
@@ -97,8 +98,8 @@ class Run:
         for name, assignments in by_pool.items():
             self._cards[name].published(assignments)
         self._unscored = []
-        for _ in self.pools.take_notices():
-            pass  # Left in the pools, they would grow with the log.
+        for _, notice in self.pools.take_notices():
+            self.first_notices.setdefault(notice.event, notice.details)
 
     def cards(self) -> dict[str, Scorecard]:
         """The scorecards of the pools that have assigned a job."""

@@ -128,7 +128,9 @@ class Settings:
         if problem := settings._problem():
             raise InputError(where + problem)
         parsed = {
-            name: PoolSettings.parse(pool, f"{where}pools.{quoted(name)}: ")
+            name: PoolSettings.parse(
+                pool, where + f"pools.{quoted(name)}: " * bool(where or len(pools) > 1)
+            )
             for name, pool in pool_tables(pools, where).items()
         }
         for name, pool in parsed.items():

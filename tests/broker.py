@@ -375,6 +375,9 @@ def _run(command: Sequence[str], cwd: str | Path | None = None) -> str:
 def main() -> None:
     if problem := missing_tools():
         sys.exit(problem)
+    with socket.socket() as taken:
+        if taken.connect_ex((HOST, 9092)) == 0:
+            sys.exit(f"Something already listens on {HOST}:9092. If it is Kafka, use that.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with tempfile.TemporaryDirectory() as directory, Cluster(directory, port=9092) as cluster:

@@ -10,6 +10,7 @@ import pytest
 
 from glbstream import Job, Pool, policies
 from glbstream.agents.testing import Harness
+from glbstream.agents.verify import verify
 
 from .conftest import ROOT
 
@@ -47,6 +48,9 @@ def plugins(tmp_path, monkeypatch):
 class Wild:
     def choose(self, job, options, loads):
         return {"last": len(options) - 1, "beyond": len(options)}[job.id]
+
+    def save(self):
+        return {("a tuple", "as a key"): 1}
 
 
 def customer_jobs(customers):
@@ -96,3 +100,26 @@ def test_an_own_policy_works_in_replay_and_compare(plugins):
     compared = norms("compare", "--policies", "sticky,earliest-finish")
     assert compared["sticky"] == pytest.approx(compared["earliest-finish"], rel=0.02)
     assert norms("replay", "--policy", "sticky") == {"sticky": compared["sticky"]}
+
+
+async def test_state_that_could_not_be_read_back_is_never_committed(plugins):
+    async with Harness(policy="wild", machines=2) as harness:
+        await harness.send(Job("last", cost=1))
+        with pytest.raises(ValueError, match='"wild" cannot be saved'):
+            await harness.assignments()
+        await harness.restart(policy="greedy")
+        assert [a.id for a in await harness.assignments()] == ["last"]
+
+
+async def test_the_monitor_and_verify_outlive_an_uninstalled_policy(plugins, monkeypatch):
+    async with Harness(policy="sticky", machines=["a", "b"]) as harness:
+        await harness.send(*customer_jobs("xxx"))
+        assignments = await harness.assignments()
+        monkeypatch.setitem(sys.modules, "sticky", None)
+        policies._plugins().pop("sticky")
+        await harness.restart({"pools": {"*": {"machines": ["a", "b"]}}})
+        assert (await harness.diagnostics()).loads["a"] == sum(
+            a.machine == "a" for a in assignments
+        )
+        findings = await verify(harness._log)
+        assert (findings.faults, '"sticky" is not installed' in findings.limits[0]) == ({}, True)

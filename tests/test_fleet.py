@@ -210,3 +210,17 @@ def test_python_values_are_held_to_the_same_rules():
 def test_balance_refuses_what_is_not_a_table_of_costs(costs):
     with pytest.raises(InputError):
         balance(costs)
+
+
+@pytest.mark.parametrize("late", [[900, 900], [800, 850, 900]])
+def test_late_records_release_nothing_when_the_timely_ones_return(late):
+    pool = Pool(load="open", machines=1, job_timeout=60)
+    pool.done("first", time=940)
+    for time in late[:-1]:
+        pool.done("late", time=time)
+    pool.done("timely", time=np.int64(1000))
+    for time in late:
+        pool.done("late", time=time)
+    pool.assign(Job(1, cost=1), time=late[-1])
+    pool.done("timely", time=1001)
+    assert Pool.restore(pool.save()).open_loads == {"m0": 1}

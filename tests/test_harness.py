@@ -122,3 +122,51 @@ async def test_a_report_on_a_huge_fleet_still_fits_in_a_record():
     assert max(sizes) < 990_000
     assert f'"{9999:0200}":5.0'.encode() in record.value
     assert b'"machines_left_out":7500' in record.value
+
+
+async def test_new_settings_do_not_bring_a_removed_machine_back():
+    async with Harness(machines=["a", "b", "c"]) as harness:
+        await harness.send(Machine("a", state="removed"), Machine("b", state="removed"))
+        await harness.state()
+        await harness.restart(machines=[{"name": "a", "speed": 2}, "c"])
+        assert (await harness.state()).machines == {"a": "removed", "b": "removed", "c": "active"}
+
+
+async def test_copies_of_wide_gangs_keep_each_transaction_small():
+    def gang(id, size):
+        return Job(id, options=[{f"m{i}": 1 for i in range(100)}], payload="x" * size)
+
+    async with Harness(machines=100, deliver="to.{machine}") as harness:
+        await harness.send(gang("huge", 400_000), *(gang(i, 100_000) for i in range(8)))
+        assert [a.id for a in await harness.assignments("to.m99")] == list(range(8))
+        assert [(d.reason, d.offset) for d in await harness.dead_letters()] == [
+            ("undeliverable", 0)
+        ]
+        copies = harness._log.data["to.m99", 0]
+        assert copies.end - len(copies.records) == 8  # a marker for each transaction
+
+
+async def test_a_changelog_that_lost_its_tail_is_refused_and_the_monitor_follows_a_fresh_start():
+    async with Harness(policy="greedy") as harness:
+        await harness.dispatch(jobs([1])[0])
+        changelog = harness._log.data["glb.dispatcher-changelog", 3]
+        kept = len(changelog.records)
+        await harness.dispatch(jobs([2])[0])
+        await harness.restart(policy="cheapest")
+        assert (await harness.diagnostics()).jobs == 2
+        del changelog.records[kept:]
+        with pytest.raises(GlbstreamError, match="stops at offset 1, behind the group"):
+            await harness.restart()
+        await harness.restart({"accept_loss": True})
+        assert (await harness.dispatch(jobs([3])[0])).seq == 0
+        assert (await harness.diagnostics()).jobs == 1
+
+
+async def test_an_accepted_loss_is_committed_at_once():
+    async with Harness({}) as harness:
+        await harness.crash()
+        await harness.send(*jobs(range(3)))
+        harness._log.data["glb.jobs", 3].start = 3
+        await harness.restart({"accept_loss": True})
+        await harness.restart({})
+        assert (await harness.dispatch(jobs([3])[0])).offset == 3

@@ -92,3 +92,12 @@ def test_a_mistake_is_named_with_its_file(folder, text, words):
     with pytest.raises(InputError, match=r"glbstream\.toml") as raised:
         Settings.load()
     assert words in str(raised.value)
+
+
+def test_a_mistyped_variable_is_an_error_and_another_programs_is_not(monkeypatch):
+    for name in ("GLB_PORT", "GLB_SERVICE_HOST", "GLB_TRACES", "GLB_TEST_BROKER", "GLB_CONFIG"):
+        monkeypatch.setenv(name, "")
+    assert Settings.load().name == "glb"
+    monkeypatch.setenv("GLB_POLCY", "greedy")
+    with pytest.raises(InputError, match="Did you mean GLB_POLICY"):
+        Settings.load()

@@ -67,7 +67,7 @@ def compare(
 
     With --load open and arrival times, it simulates queues and ranks by response time.
 
-    Example: glbstream compare jobs.csv --machines 8 --shuffles 10 --report report.html
+    Example: glbstream compare jobs.csv --shuffles 10 --report report.html
     """
     from .. import pages, wording
     from .offline import OfflineLog

@@ -13,7 +13,7 @@ _NEXT = (
     ("glbstream generate gpu --output jobs.jsonl", "write a log like this one"),
     ("glbstream compare jobs.jsonl --report report.html", "rank every policy, with charts"),
     ("glbstream compare jobs.jsonl --p inf", "aim at the makespan instead"),
-    ("glbstream compare YOURS.csv --machines 8", "try a log of your own"),
+    ("glbstream compare YOURS.csv", "try a log of your own"),
     ("glbstream worker", "dispatch live, on Kafka"),
 )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..census import Count, Log, census
 from ..errors import InputError
+from ..policies.plugin import POLICY_FAILED
 from ..replay import Run
 from ..settings import PoolSettings
 from ..text import quoted
@@ -63,7 +64,15 @@ class OfflineLog:
         if run.homeless:
             warn("Give machines to the jobs that name none with --machines.")
         if unknown := sum(pool.tally.unknown_names for pool in run.pools.values()):
-            warn(f"Skipped {counted(unknown, 'mention')} of machines that the pool does not have.")
+            some = ", ".join(map(quoted, run.first_notices["unknown machine"]["names"]))
+            warn(
+                f"Skipped {counted(unknown, 'mention')} of machines that the pool does not have, "
+                f"such as {some}. To use the log's own machines, leave out --machines."
+            )
+        if failure := run.first_notices.get(POLICY_FAILED):
+            warn(
+                f"Where {failure['policy']} failed, greedy chose. It began with {failure['error']}."
+            )
         if oversize := sum(pool.tally.oversize for pool in run.pools.values()):
             warn(
                 f"{counted(oversize, 'job')} offered a load above max_job_load, "

@@ -48,7 +48,7 @@ def replay(
 ) -> None:
     """Run a log of jobs through one policy.
 
-    Example: glbstream replay jobs.csv --machines 8 --p inf --output assignments.csv
+    Example: glbstream replay jobs.csv --p inf --output assignments.csv
     """
     from ..replay import Run, batches, best_bound
     from .offline import OfflineLog

@@ -59,10 +59,11 @@ class Balancer:
 
     def save(self, changes: Changes, prefix: str = "") -> dict[str, Any]:
         """Add this balancer's pages to `changes`. Returns the rest, for its owner's head record."""
+        head = self.policy.save()  # First, because a user's policy may fail to.
         for number, page in enumerate(self.ledger.pages()):
             changes[prefix + "loads", number] = page
         add_pages(changes, prefix + "open", self.open.unsaved_pages())
-        return self.policy.save()
+        return head
 
     def restore(self, head: dict[str, Any], stored: Stored, fleet: Fleet, prefix: str = "") -> None:
         self.ledger.restore(stored.raw(prefix + "loads"))

@@ -8,23 +8,33 @@ _LEAP = 30 * 86_400.0
 class Clock(Struct):
     """Seconds since the first timestamp. They never run backwards, and no record can stop them.
 
-    A timestamp that is more than `tolerance` behind, or more than 30 days ahead, is doubted, and
-    ignored unless the next one agrees with it. Time that has gone back goes on from where it was.
+    A timestamp more than 30 days ahead is ignored unless the next one agrees. Those more than
+    `tolerance` behind are ignored until they have been the only ones for that long. Time then goes
+    on from where it was, and does not jump if the earlier timestamps come back.
     """
 
     now: float = 0.0
     origin: float | None = None  # the timestamp at which `now` was 0
-    doubted: float | None = None
+    former: float | None = None  # the origin before time last went back
+    doubted: float | None = None  # the first of the latest timestamps, if they were ignored
 
     def advance(self, timestamp: float, tolerance: float) -> None:
         leap = max(_LEAP, tolerance)
         if self.origin is None:
             self.origin = timestamp
-        if not -tolerance <= timestamp - self.origin - self.now <= leap:
-            doubted, self.doubted = self.doubted, timestamp
-            if doubted is None or timestamp < doubted - tolerance:
+        ahead = timestamp - self.origin - self.now
+        if self.former is not None and abs(timestamp - self.former - self.now) < abs(ahead):
+            self.origin, self.former = self.former, None
+            ahead = timestamp - self.origin - self.now
+        if not -tolerance <= ahead <= leap:
+            if self.doubted is None or timestamp < self.doubted - tolerance:
+                self.doubted = timestamp
                 return
-            self.now = min(max(self.now, doubted - self.origin), self.now + leap)
-            self.origin = doubted - self.now
+            if ahead < 0:
+                if timestamp - self.doubted < tolerance:
+                    return
+                self.former = self.origin
+            self.now = min(max(self.now, self.doubted - self.origin), self.now + leap)
+            self.origin = self.doubted - self.now
         self.doubted = None
         self.now = min(max(self.now, timestamp - self.origin), self.now + leap)

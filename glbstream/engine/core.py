@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Struct
 
 from .. import limits
-from ..codec import ScannedJob, decoded
+from ..codec import ScannedJob
 from ..compiled import Longs
 from ..events import Assignment, Done, Event, Job, JobId, Machine, Notice, Rejection
 from ..policies.base import Batch
@@ -79,7 +79,7 @@ class PoolCore:
         self._offsets: Sequence[int] = ()
 
     def start(self) -> None:
-        self._change_machines(roster.machine_events(None, self.settings))
+        self._change_machines(roster.machine_events(None, self.settings, self.fleet))
 
     def apply(
         self,
@@ -91,7 +91,7 @@ class PoolCore:
     ) -> None:
         """Apply the events at `places`, and write what became of each into `outcomes`."""
         self._offsets = offsets
-        timed = self.settings.load == "open" or len(self.balancer.open) > 0
+        timed = self._is_timed
         rest = iter(places)
         place = next(rest, None)
         while place is not None:
@@ -137,7 +137,7 @@ class PoolCore:
             if getattr(old, key) != getattr(settings, key)
         }
         self._note("settings changed", epoch=self.balancer.policy.epoch, **changed)
-        self._change_machines(roster.machine_events(old, settings))
+        self._change_machines(roster.machine_events(old, settings, self.fleet))
 
     @property
     def threshold(self) -> float | None:
@@ -152,6 +152,10 @@ class PoolCore:
     def topic_of(self, member: Member) -> str | None:
         return delivery_topic(self.settings.deliver, self.name, member.name, member.topic)
 
+    @property
+    def _is_timed(self) -> bool:
+        return self.settings.load == "open" or len(self.balancer.open) > 0
+
     def _admit(self, job: Job, place: int) -> Rejection | None:
         pending, job_id = self._pending, job.id
         seq = self.tally.jobs + len(pending.jobs)
@@ -160,7 +164,7 @@ class PoolCore:
         if (earlier is not None or is_open) and (fault := self._refusal(job_id, seq, earlier)):
             return fault
         key, costs = key_and_costs(job)
-        shape = self._shapes.get(key) or self._new_shape(key, decoded(job))
+        shape = self._shapes.get(key) or self._new_shape(key, job)
         if isinstance(shape, Rejection):
             return shape
         if shape.unknown:
@@ -262,7 +266,7 @@ class PoolCore:
 
     def _advance(self, time: float | None) -> None:
         """Move the clock, and release the jobs whose time is up."""
-        if time is None or not (self.settings.load == "open" or self.balancer.open):
+        if time is None or not self._is_timed:
             return
         timeout = self.settings.job_timeout
         self._clock.advance(time, timeout or _DEFAULT_TOLERANCE)
@@ -300,6 +304,7 @@ class PoolCore:
     def save(self) -> Changes:
         """The records that may have changed since the last call."""
         changes: Changes = {}
+        policy = self.balancer.save(changes)
         if not self._settings_saved:
             changes["settings", 0] = pack(msgspec.to_builtins(self.settings))
             self._settings_saved = True
@@ -310,7 +315,7 @@ class PoolCore:
             "learning": self._roster.is_learning,
             "tally": msgspec.structs.asdict(self.tally),
             "clock": msgspec.structs.asdict(self._clock),
-            "policy": self.balancer.save(changes),
+            "policy": policy,
         }
         changes["head", 0] = pack(head)
         return changes

@@ -73,12 +73,13 @@ class Roster:
         return Rejection("invalid", f"Machine {quoted(member.name)}: {why}") if why else None
 
 
-def machine_events(old: PoolSettings | None, new: PoolSettings) -> list[Machine]:
+def machine_events(old: PoolSettings | None, new: PoolSettings, fleet: Fleet) -> list[Machine]:
     """What a change of settings does to the fleet. It undoes no event that it need not.
 
     A machine that a list of machines no longer names is drained, and so keeps its loads.
     """
     before = {machine.name: machine for machine in old.machines} if old else {}
+    kept = {member.name for member in fleet.members if member.state != "removed"}
     events = []
     for machine in new.machines:
         was = before.pop(machine.name, None)
@@ -87,9 +88,11 @@ def machine_events(old: PoolSettings | None, new: PoolSettings) -> list[Machine]
             for field in ("group", "speed", "state", "topic")
             if was is None or getattr(was, field) != getattr(machine, field)
         }
-        if changed:
+        if changed and (machine.name in kept or "state" in changed):
             events.append(Machine(machine.name, **changed))
-    return events + [Machine(name, state="draining") for name in before if new.machines]
+    return events + [
+        Machine(name, state="draining") for name in before if new.machines and name in kept
+    ]
 
 
 def no_machine(unknown: tuple[str, ...], named: bool) -> Rejection:
@@ -100,6 +103,5 @@ def no_machine(unknown: tuple[str, ...], named: bool) -> Rejection:
         cause = "Each option needs a machine that is draining or removed."
     else:
         cause = 'A job with "cost" needs an active machine, and the pool has none.'
-    return Rejection(
-        "no_machine", f'{cause} List its machines in the settings, or send a "machine" event.'
-    )
+    fix = 'Declare machines in the settings, with --machines, or by a "machine" event.'
+    return Rejection("no_machine", f"{cause} {fix}")

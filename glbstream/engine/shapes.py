@@ -5,19 +5,20 @@ Jobs in a stream mostly name the same machines, so each list of names is resolve
 
 import functools
 import struct
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import chain
 
 import numpy as np
 from msgspec import Struct
 
 from ..codec import ScannedJob
-from ..compiled import Longs
+from ..compiled import Ints, Longs
 from ..events import Job
 from .fleet import Fleet
-from .offers import EVERY_MACHINE
+from .offers import EVERY_MACHINE, NO_GROUPS, TARGET
 
 _CACHED_TERMS = 100_000
+_PLACE = 2  # beside a term's TARGET and WIDTH: the place of its cost in the job
 
 
 class Shape(Struct, frozen=True):
@@ -46,8 +47,10 @@ def _packer(count: int) -> Callable[..., bytes]:
     return struct.Struct(f"{count}d").pack
 
 
-def names_in(job: Job) -> Iterable[str]:
-    return job.costs or dict.fromkeys(chain.from_iterable(job.options or ()))
+def names_in(job: Job) -> Sequence[str]:
+    if isinstance(job, ScannedJob) and job.costs is not None:
+        return job.names or ()
+    return list(job.costs or dict.fromkeys(chain.from_iterable(job.options or ())))
 
 
 class Shapes(dict[Hashable, Shape]):
@@ -68,52 +71,55 @@ class Shapes(dict[Hashable, Shape]):
         self._terms = 0
 
 
-Term = tuple[int, int, int]  # its target, its width, and the place of its cost in the job
-
-
 def _resolve(job: Job, fleet: Fleet) -> Shape:
-    options: dict[int, int] = {}
-    unknown = [name for name in names_in(job) if name not in fleet.index]
-    terms: list[Term] = []
+    names, options = names_in(job), dict[int, int]()
+    unknown = [name for name in names if name not in fleet.index]
     if job.options is not None:
-        costs = 0
+        rows, costs = list[tuple[int, int, int]](), 0
         for number, option in enumerate(job.options):
             slots = [fleet.index.get(name, -1) for name in option]
             if all(slot >= 0 and fleet.is_active(slot) for slot in slots):
-                options[len(terms)] = number
-                terms += [(slot, len(slots), costs + i) for i, slot in enumerate(slots)]
+                options[len(rows)] = number
+                rows += [(slot, len(slots), costs + i) for i, slot in enumerate(slots)]
             costs += len(slots)
+        terms = _table(rows)
     elif job.costs is not None:
-        costs, terms = len(job.costs), _named_terms(list(job.costs), fleet)
+        costs, terms = len(names), _named_terms(names, fleet)
         unknown = [name for name in unknown if name not in fleet.groups()[0]]
     else:
-        costs, terms = 1, [(~EVERY_MACHINE, 1, 0)] * bool(fleet.active)
-    places = [term[2] for term in terms]
+        costs, terms = 1, _table([(~EVERY_MACHINE, 1, 0)] * bool(fleet.active))
+    in_order = len(terms) == costs and bool((terms[:, _PLACE] == np.arange(costs)).all())
     return Shape(
         size=len(terms),
-        terms=struct.pack(f"{2 * len(terms)}i", *chain.from_iterable(term[:2] for term in terms)),
-        costs=None if places == list(range(costs)) else np.array(places, np.int64),
+        terms=terms[:, :_PLACE].tobytes(),
+        costs=None if in_order else terms[:, _PLACE].astype(np.int64),
         options=options,
-        has_group=any(term[0] < 0 for term in terms),
+        has_group=bool(len(terms) and terms[:, TARGET].min() < 0),
         unknown=tuple(unknown),
     )
 
 
-def _named_terms(names: Sequence[str], fleet: Fleet) -> list[Term]:
+def _named_terms(names: Sequence[str], fleet: Fleet) -> Ints:
     own = {fleet.index[name] for name in names if name in fleet.index}
     own = {slot for slot in own if fleet.is_active(slot)}
     overridden = {fleet.members[slot].group for slot in own}
-    numbers, groups = fleet.groups() if fleet.has_groups else ({}, None)
-    terms: list[Term] = []
+    numbers, groups = fleet.groups() if fleet.has_groups else ({}, NO_GROUPS)
+    tables, rows = list[Ints](), list[tuple[int, int, int]]()
     for place, name in enumerate(names):
         if fleet.index.get(name) in own:
-            terms.append((fleet.index[name], 1, place))
-        if groups and name in numbers:
-            members = groups.members[
-                groups.starts[numbers[name]] : groups.starts[numbers[name] + 1]
-            ]
-            if name in overridden:  # A machine's own entry beats its group's.
-                terms += [(slot, 1, place) for slot in members.tolist() if slot not in own]
-            elif len(members):
-                terms.append((~numbers[name], 1, place))
-    return terms
+            rows.append((fleet.index[name], 1, place))
+        if (group := numbers.get(name)) is None:
+            continue
+        members = groups.members[groups.starts[group] : groups.starts[group + 1]]
+        if name in overridden:  # A machine's own entry beats its group's, so list the others.
+            others = members[np.isin(members, list(own), invert=True)]
+            listed = np.tile(_table([(0, 1, place)]), (len(others), 1))
+            listed[:, TARGET] = others
+            tables, rows = [*tables, _table(rows), listed], []
+        elif len(members):
+            rows.append((~group, 1, place))
+    return np.concatenate([*tables, _table(rows)])
+
+
+def _table(rows: list[tuple[int, int, int]]) -> Ints:
+    return np.array(rows, np.int32).reshape(-1, 3)

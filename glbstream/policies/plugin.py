@@ -11,6 +11,7 @@ from ..codec import decoded
 from ..engine.fleet import Fleet
 from ..engine.ledger import LEVEL, Ledger
 from ..engine.offers import TARGET, WIDTH
+from ..engine.state import pack, unpack
 from ..errors import InputError
 from ..events import Job
 from ..settings import PoolSettings
@@ -18,6 +19,8 @@ from ..text import quoted
 from .base import Policy, Work
 from .blind import redeem
 from .order import RISE, Rule
+
+POLICY_FAILED = "policy failed, greedy chose"
 
 
 class CustomPolicy(Protocol):
@@ -40,7 +43,7 @@ class Plugin(Policy):
     def __init__(self, name: str, entry: EntryPoint | None, settings: PoolSettings) -> None:
         super().__init__(settings)
         self._name = name
-        self._state: Any = None
+        self._state: bytes | None = None
         self._custom: Any = None
         # Stored state may name a policy that is gone. That is no fault until it must decide.
         if entry is not None:
@@ -62,20 +65,28 @@ class Plugin(Policy):
             if not 0 <= index < len(options):
                 raise IndexError(f"it chose {index} of {len(options)} options")
         except Exception as error:  # One odd job must not stop a pool.
-            work.note("policy failed, greedy chose", policy=self._name, error=repr(error)[:200])
+            work.note(POLICY_FAILED, policy=self._name, error=repr(error)[:200])
             work.assign(Rule(RISE, self.working_p(fleet.active)), until=work.seq + 1)
         else:
             redeem(work, np.array([index], np.int64))
 
     def save(self) -> dict[str, Any]:
-        state = self._custom.save() if hasattr(self._custom, "save") else self._state
-        return super().save() | {"custom": state}
+        if hasattr(self._custom, "save"):
+            try:
+                self._state = pack(self._custom.save())
+                unpack(self._state)  # What cannot be read back must not be committed.
+            except Exception as error:
+                raise InputError(
+                    f"The policy {quoted(self._name)} cannot be saved: {error!r}. Its save() must "
+                    "return what MessagePack holds, with strings or numbers as keys."
+                ) from error
+        return super().save() | {"custom": self._state}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._state = state["custom"]
         if self._state is not None and hasattr(self._custom, "restore"):
-            self._custom.restore(self._state)
+            self._custom.restore(unpack(self._state))
 
 
 def _options(work: Work) -> list[dict[str, float]]:

@@ -71,7 +71,11 @@ def test_the_fleet_example(deployment):
     deployment.worker(role="all").ready()
     command = [sys.executable, EXAMPLES / "fleet.py", deployment.config]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stdout.count(" finished ")) == (0, 12), done.stderr
+    assert (done.returncode, done.stdout.count(" finished "), "Traceback" in done.stderr) == (
+        0,
+        12,
+        False,
+    )
     wait_for(lambda: deployment.diagnostics(12)["default"]["open_job_count"] == 0, "every done")
     copies = [deployment.read(f"work.gpu-{i}") for i in range(3)]
     assert sum(map(len, copies)) == 12

@@ -184,6 +184,7 @@ def test_submit_tail_status_verify_and_a_topic_as_the_source(deployment, tmp_pat
         True,
         True,
     )
+    assert "no worker has run under this name" in sent.stderr
     deployment.worker(role="all")
     more = '{"type": "machine", "name": "[red]x", "state": "draining"}\n'
     more += '{"type": "done", "id": "007"}\n'

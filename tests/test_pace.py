@@ -1,0 +1,19 @@
+from glbstream.agents import pace
+from glbstream.agents.memory import StoredRecord
+
+
+def test_a_slow_policy_gets_less_to_do_for_each_commit(monkeypatch):
+    now = 0.0
+    monkeypatch.setattr(pace.time, "monotonic", lambda: now)
+    records, paced = [StoredRecord(i, None, None, b"{}", ()) for i in range(10_000)], pace.Pace()
+
+    def commit(seconds_each):
+        nonlocal now
+        began, count = now, 0
+        for piece in paced.slices(records, pools=[]):
+            now, count = now + seconds_each * len(piece), count + len(piece)
+        return count, now - began
+
+    assert commit(1e-5)[0] == 10_000
+    commit(0.05)
+    assert 2 <= commit(0.05)[1] <= 3.1
