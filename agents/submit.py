@@ -64,9 +64,10 @@ class Submission:
 
     async def _send(self, settings: Settings) -> None:
         async with connected(settings) as log:
-            if log.topics.jobs not in await log.admin.partitions():
-                warn(f"There is no topic {log.topics.jobs}, so no worker has run under this name.")
+            is_new = log.topics.jobs not in await log.admin.partitions()
         async with Client(settings) as client:
+            if is_new:
+                warn(f"Created the topic {log.topics.jobs}: no worker has run under this name.")
             # A pipe may be slow, so it is read in a thread, and what has come so far is sent.
             waiting: queue.Queue[Event | BaseException | None] = queue.Queue(_WAITING)
             threading.Thread(target=_fill, args=(waiting, self._events()), daemon=True).start()
