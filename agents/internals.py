@@ -18,6 +18,7 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPa
 from aiokafka.conn import CloseReason
 from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult
 from aiokafka.errors import CorruptRecordException
+from aiokafka.producer import sender
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
 from aiokafka.record.util import decode_varint_py
@@ -27,7 +28,7 @@ from faust.types import TP
 from .log import Fetched, Headers, Record, Row
 
 BATCH_BYTES = 900_000
-_FETCH_WAIT_MS = 200  # a seek waits for the fetch under way, so Faust's 1,500 would slow failover
+_FETCH_WAIT_MS = 300  # a seek waits for the fetch under way, so Faust's 1,500 would slow failover
 
 # --- Closing
 
@@ -59,7 +60,7 @@ def fetch_whole(consumer: AIOKafkaConsumer, topics: Container[str]) -> None:
     """Make a started consumer read committed, and give one record for each fetch of `topics`."""
     fetcher = consumer._fetcher
     fetcher._isolation_level = READ_COMMITTED
-    fetcher._fetch_max_wait_ms = _FETCH_WAIT_MS
+    fetcher._fetcher_timeout = 2.0  # how often an idle fetcher wakes for nothing
     fetcher._records = fetcher._client = _Fetches(fetcher._client, topics)
 
 
@@ -206,7 +207,8 @@ def first_failure(producer: AIOKafkaProducer) -> Iterator[None]:
 
 
 def set_retry_backoff(producer: AIOKafkaProducer, seconds: float) -> None:
-    producer._sender._retry_backoff = seconds
+    # The constant is the wait for the last transaction to end. All producers share it.
+    producer._sender._retry_backoff = sender.BACKOFF_OVERRIDE = seconds
 
 
 async def abandon(producer: AIOKafkaProducer) -> None:
@@ -230,6 +232,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
         await super().on_start()
         close_without_waiting(self._consumer)
         fetch_whole(self._consumer, self.consumer.whole_topics)
+        self._ensure_consumer()._fetcher._fetch_max_wait_ms = _FETCH_WAIT_MS
 
     async def getmany(self, active_partitions: Any, timeout: float) -> Any:
         wanted: Any = active_partitions and _Unless(active_partitions, self.consumer.held)

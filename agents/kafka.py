@@ -124,7 +124,9 @@ class KafkaLog:
         return _Transactor(producer, group, TopicPartition(self.topics.jobs, partition))
 
     async def reader(self, topic: str, offsets: Mapping[int, int]) -> "_Reader":
-        consumer = await self.consumer(isolation_level="read_committed")
+        # A long wait spares an idle worker, but one quiet partition could hold up a busy one.
+        wait = 5000 if len(offsets) == 1 else 300
+        consumer = await self.consumer(isolation_level="read_committed", fetch_max_wait_ms=wait)
         internals.fetch_whole(consumer, [topic])
         consumer.assign([TopicPartition(topic, partition) for partition in offsets])
         for partition, offset in offsets.items():
@@ -149,7 +151,8 @@ class _Transactor:
         await self._producer.begin_transaction()
 
     async def send_position(self, position: int) -> None:
-        await self._producer.send_offsets_to_transaction({self._source: position}, self._group)
+        with internals.first_failure(self._producer):
+            await self._producer.send_offsets_to_transaction({self._source: position}, self._group)
 
     async def send(
         self, topic: str, partition: int, rows: Sequence[Row]

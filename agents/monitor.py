@@ -118,7 +118,8 @@ class Monitor:
             stop = min(stop, self._ahead[self._pace.records].offset)
         published = await self._published.take(self.position, stop) if stop > self.position else []
         async with self.lock:
-            await asyncio.to_thread(self._count, stop, published)
+            if stop > self.position or self._leader.eras[-1:] != [self._replica.era]:
+                await asyncio.to_thread(self._count, stop, published)
             if not self.is_idle and time.monotonic() >= self._committed_at + self.report_every:
                 return await asyncio.to_thread(self._report)
         return None

@@ -29,8 +29,8 @@ from .runner import Role
 from .store import Changelog
 from .warm_up import warm_up
 
-_TICK = 0.25
-_PROBE_EVERY = 4.0
+_TICK = 0.5
+_PROBE_EVERY = 5.0
 _FENCE_SECONDS = 15.0
 _REJOIN_SECONDS = 60.0
 _PASSING = (KafkaError, TimeoutError, OSError, LostTrackError, UnreachableError)

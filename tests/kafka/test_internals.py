@@ -23,7 +23,8 @@ USED = {
     AIOKafkaClient: "_conns",
     AIOKafkaConnection: "_writer",
     transaction_manager.TransactionManager: "_transaction_waiter",
-    fetcher.Fetcher: "_isolation_level _fetch_max_wait_ms _records _client _fetch_waiters _notify",
+    fetcher.Fetcher: "_isolation_level _fetch_max_wait_ms _records _client "
+    "_fetch_waiters _notify _fetcher_timeout",
     fetcher.FetchResult: "_partition_records",
     fetcher.PartitionRecords: "_records_iterator _aborted_transactions next_fetch_offset",
     group_coordinator.GroupCoordinator: "_coordination_task _pending_exception request_rejoin",
@@ -47,6 +48,10 @@ def test_what_we_use_is_still_there(owner):
         for name in USED[owner].split()
         if not re.search(rf"(self\.|def |    ){name}\b", source)
     ] == []
+
+
+def test_the_wait_between_transactions_is_still_a_constant_that_we_can_set():
+    assert "return BACKOFF_OVERRIDE" in inspect.getsource(sender.AddPartitionsToTxnHandler)
 
 
 def test_every_private_name_that_we_use_is_watched():
