@@ -36,11 +36,18 @@ class _PlainMsgpackJob(MsgpackJob, frozen=True, forbid_unknown_fields=True):
 
 
 class ScannedJob(_PlainJsonJob, frozen=False):  # type: ignore[misc]
-    """From `bulk.decode_many`: if it has `costs`, they are still text. Use `names` and `packed`."""
+    """From `bulk.decode_many`. Its `costs` are not decoded: use `names` and `packed`."""
 
     costs: Raw = None  # type: ignore[assignment]
     names: tuple[str, ...] | None = None  # these two are set after decoding
     packed: bytes = b""
+
+
+class ScannedMsgpackJob(ScannedJob):  # type: ignore[misc]
+    pass
+
+
+_IN_MSGPACK = (MsgpackJob, ScannedMsgpackJob)
 
 
 class _Kind(Struct):
@@ -102,7 +109,7 @@ def _decode_any(value: bytes) -> Event | Rejection:
 def encode(event: Event | Mapping[str, Any], packed: bool = False) -> bytes:
     """An event as a record's value. A job that was decoded keeps the encoding that it came in."""
     if isinstance(event, JsonJob | MsgpackJob):
-        packed = isinstance(event, MsgpackJob)
+        packed = isinstance(event, _IN_MSGPACK)
     try:
         return encode_msgpack(event) if packed else encode_json(event)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
@@ -124,10 +131,10 @@ def validate(event: Event) -> Event | Rejection:
 
 def decoded(job: Job) -> Job:
     """The job in Python values. A payload that Python cannot hold stays as bytes."""
-    costs = msgspec.json.decode(job.costs, type=Costs) if isinstance(job.costs, Raw) else job.costs
+    parse: Any = msgspec.msgpack.decode if isinstance(job, _IN_MSGPACK) else msgspec.json.decode
+    costs = parse(job.costs, type=Costs) if isinstance(job.costs, Raw) else job.costs
     if not isinstance(job.payload, Raw):
         return Job(job.id, job.cost, costs, job.options, job.pool, job.payload)
-    parse: Any = msgspec.msgpack.decode if isinstance(job, MsgpackJob) else msgspec.json.decode
     try:
         payload = parse(job.payload)
     except (ValueError, TypeError, msgspec.MsgspecError):
@@ -137,14 +144,14 @@ def decoded(job: Job) -> Job:
 
 def encode_assignment(assignment: Assignment, job: Event | Rejection) -> bytes:
     """An assignment in the encoding that its job came in."""
-    return (encode_msgpack if isinstance(job, MsgpackJob) else encode_json)(assignment)
+    return (encode_msgpack if isinstance(job, _IN_MSGPACK) else encode_json)(assignment)
 
 
 def encode_assignments(
     assignments: Sequence[Assignment], jobs: Sequence[Event | Rejection]
 ) -> list[bytes]:
     """As `encode_assignment` for each. One buffer for all is quicker, if it splits back cleanly."""
-    if not any(issubclass(kind, MsgpackJob) for kind in set(map(type, jobs))):
+    if not any(issubclass(kind, _IN_MSGPACK) for kind in set(map(type, jobs))):
         *lines, _ = _json_encoder.encode_lines(assignments).split(b"\n")
         if len(lines) == len(assignments):
             return lines
@@ -155,7 +162,7 @@ def assignment_json(assignment: Assignment, job: Event) -> bytes:
     """An assignment as one line of JSON, whatever its job came in. Binary data becomes base64."""
     payload = assignment.payload
     if isinstance(payload, Raw):
-        if isinstance(job, MsgpackJob):
+        if isinstance(job, _IN_MSGPACK):
             payload = Raw(msgpack_to_json(bytes(payload)))
         else:
             payload = Raw(bytes(payload).translate(None, b"\r\n"))

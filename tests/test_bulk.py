@@ -1,9 +1,11 @@
 """The bulk decoder against the plain one."""
 
 import json
+import math
 import random
 import struct
 
+import msgpack
 import msgspec
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -98,6 +100,53 @@ def test_odd_costs_get_the_plain_decoders_answer():
     assert_same([value for value in values for _ in range(2)])
 
 
+def test_odd_messagepack_costs_get_the_plain_decoders_answer():
+    numbers = [
+        0,
+        127,
+        128,
+        300,
+        70_000,
+        2**40,
+        2**63,
+        -1,
+        -0.0,
+        0.1,
+        1e18,
+        2e18,
+        math.nan,
+        math.inf,
+    ]
+    odd = [{"a": x, "b": 1.5} for x in [*numbers, None, True, "1", b"1", [1], {"b": 1}]]
+    odd += [
+        {},
+        [],
+        49,
+        123,
+        200,
+        None,
+        "a",
+        {1: 1},
+        {b"a": 1},
+        {"": 1},
+        {"é" * 20: 1},
+        {"a" * 300: 1},
+    ]
+    odd += [{f"m{i}": i / 3 for i in range(size)} for size in (15, 16, 1000)]
+    values = [msgpack.packb({"id": 1, "costs": costs}) for costs in odd]
+    values += [msgpack.packb({"id": 1, "costs": {"a": 0.1}}, use_single_float=True)]
+    values += [
+        b"\x82\xa2id\x01\xa5costs" + tail
+        for tail in (b"\x82\xa1a\x01\xa1a\x02", b"\x81\xa1\xff\x01")
+    ]
+    for value in values:
+        assert_same([value])
+    assert_same([*values, b'{"id":1,"costs":{"a":1,"b":1.5}}', *values])
+    assert [isinstance(e, codec.ScannedJob) for e in decode_many(values[:6])] == [True] * 5 + [
+        False
+    ]
+
+
 @settings(max_examples=200)
 @given(st.lists(damaged(), max_size=4))
 def test_damaged_records_get_the_plain_decoders_answer(values):
@@ -116,7 +165,7 @@ def test_pools_give_the_same_outcomes_and_state_either_way():
         if draw.random() < 0.02:
             event = {"type": "machine", "name": draw.choice("ab"), "group": "g", "pool": "x"}
             event["state"] = draw.choices(["active", "draining"], [4, 1])[0]
-        values.append(json.dumps(event).encode())
+        values.append(json.dumps(event).encode() if number % 100 < 70 else msgpack.packb(event))
     results = []
     for events in (decode_many(values), list(map(codec.decode, values))):
         settings = {"*": PoolSettings(dedupe=100), "y": PoolSettings(load="open", job_timeout=50)}

@@ -191,10 +191,10 @@ class PoolCore:
         shape = pending.shapes[-1][0] if pending.jobs else None
         if last.costs is None or shape is None or shape.unknown or shape.costs is not None:
             return next(rest, None)
-        places, jobs, costs = pending.places, pending.jobs, pending.costs
+        kind, places, jobs, costs = type(last), pending.places, pending.jobs, pending.costs
         for seq, place in enumerate(rest, self.tally.jobs + len(jobs)):
             job = events[place]
-            if type(job) is not ScannedJob or job.names is not names or job.id in seq_of:
+            if type(job) is not kind or job.names is not names or job.id in seq_of:
                 return place
             seq_of[job.id] = seq
             places.append(place)
