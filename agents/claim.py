@@ -136,8 +136,8 @@ class Claim:
             await asyncio.gather(self.task, return_exceptions=True)
         if self._runner:
             await self._runner.finish(timeout)
-        if self._transactor:
-            await self._transactor.close()
-        if self.agent:
-            await self.agent.aclose()
+        # Closing a client raises whatever had broken it, which no longer matters.
+        closing = [self._transactor.close()] if self._transactor else []
+        closing += [self.agent.aclose()] if self.agent else []
+        await asyncio.gather(*closing, return_exceptions=True)
         self._consumer.hold(self._source, False)

@@ -6,6 +6,7 @@ failure the answer is the same: rejoin the group, and take every partition afres
 
 import asyncio
 import contextlib
+import gc
 import time
 from collections.abc import Callable
 from typing import Any
@@ -151,6 +152,7 @@ class Service:
             await self._release()
             if self._stopped:
                 return
+            gc.collect()  # The pools that were let go have cycles, and a worker seldom collects.
             self._retake_at = None
             partitions = sorted(
                 tp.partition for tp in assigned if tp.topic == self._log.topics.jobs

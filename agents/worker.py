@@ -33,11 +33,8 @@ def run(settings: Settings, role: str) -> None:
     # Batches make many short-lived objects and no cycles, so the collector would only lose time.
     gc.freeze()
     gc.set_threshold(200_000, 20, 100)
-    try:
-        from uvloop import new_event_loop
-    except ImportError:
-        from asyncio import new_event_loop  # type: ignore[assignment]
-    loop = new_event_loop()
+    # Not uvloop: it raises on a write to a closed socket, which ends aiokafka's background tasks.
+    loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
     _exit(loop.run_until_complete(_serve(settings, role)))
 

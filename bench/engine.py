@@ -52,9 +52,11 @@ def fleets() -> Iterator[Row]:
     draw = np.random.default_rng(0)
     costs = draw.uniform(1, 100, (200_000, 3)).tolist()
     plain = [Job(i, cost=row[0]) for i, row in enumerate(costs)]
+    whole = [Job(i, cost=1 + i % 9) for i in range(len(costs))]
     grouped = [Job(i, costs=dict(zip("xyz", row, strict=True))) for i, row in enumerate(costs)]
     for title, jobs, speeds in [
         ("`cost` job, 4 speeds", plain, draw.choice([1, 1.5, 2, 4], 10_000)),
+        ("whole-number `cost` job, 1 speed", whole, np.ones(10_000)),
         ("group job, 4 speeds", grouped, draw.choice([1, 1.5, 2, 4], 10_000)),
         ("`cost` job, every speed different", plain, draw.uniform(1, 4, 10_000)),
     ]:

@@ -1,8 +1,10 @@
 """The largest pool on a real broker: its records' sizes, and how long a restart takes."""
 
-import json
 import tempfile
 from pathlib import Path
+
+from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
+from confluent_kafka.admin import OffsetSpec
 
 from glbstream import limits
 from tests.broker import Cluster
@@ -53,7 +55,11 @@ def main() -> None:
 
 
 def _lag(deployment: Deployment) -> int:
-    return json.loads(deployment.run("status", "--json").stdout)["lag"][0]["dispatcher"]
+    jobs = TopicPartition(deployment.topic("jobs"), 0)
+    group = ConsumerGroupTopicPartitions(deployment.name, [jobs])
+    done = deployment.admin.list_consumer_group_offsets([group])[deployment.name].result()
+    (end,) = deployment.admin.list_offsets({jobs: OffsetSpec.latest()}).values()
+    return end.result().offset - done.topic_partitions[0].offset
 
 
 def _size(record) -> int:

@@ -28,9 +28,10 @@ COLUMNS = 10
 # A tree's node has LEVEL, COUNT and WEIGHT too, and then:
 SPEED = 3
 INDEX = 4
+LOW_COUNT = 5  # the least COUNT among the machines at the least LEVEL
 
 _PAGE = 32  # rows in one stored record
-_NO_TREES = np.zeros((0, INDEX + 1))
+_NO_TREES = np.zeros((0, LOW_COUNT + 1))
 _NO_LEAVES = np.zeros((0, 2, 2), np.int64)
 
 
@@ -155,12 +156,19 @@ def _percolate(books: Books, machine: int) -> None:
         base, node = books.leaves[machine, membership, 0], books.leaves[machine, membership, 1]
         if node:
             trees[base + node, LEVEL] = books.table[machine, LEVEL]
-            trees[base + node, COUNT] = books.table[machine, COUNT]
+            trees[base + node, COUNT] = trees[base + node, LOW_COUNT] = books.table[machine, COUNT]
         while node > 1:
             node //= 2
-            left = base + 2 * node
-            trees[base + node, LEVEL] = min(trees[left, LEVEL], trees[left + 1, LEVEL])
-            trees[base + node, COUNT] = min(trees[left, COUNT], trees[left + 1, COUNT])
+            _merge(trees, base + node, base + 2 * node)
+
+
+@jit_inline
+def _merge(trees: Floats, node: int, left: int) -> None:
+    level, level2 = trees[left, LEVEL], trees[left + 1, LEVEL]
+    low, low2 = trees[left, LOW_COUNT], trees[left + 1, LOW_COUNT]
+    trees[node, LEVEL] = min(level, level2)
+    trees[node, COUNT] = min(trees[left, COUNT], trees[left + 1, COUNT])
+    trees[node, LOW_COUNT] = low if level < level2 else low2 if level2 < level else min(low, low2)
 
 
 @jit
@@ -188,7 +196,7 @@ def _ideal_weight(trees: Floats, left: int) -> float:
 
 @jit_allocating
 def _plant(table: Floats, groups: Groups) -> tuple[Floats, Longs]:
-    trees = np.zeros((2 * len(groups.members), INDEX + 1))
+    trees = np.zeros((2 * len(groups.members), LOW_COUNT + 1))
     leaves = np.zeros((len(table), 2, 2), np.int64)
     for group in range(len(groups.starts) - 1):
         first, size = groups.starts[group], groups.starts[group + 1] - groups.starts[group]
@@ -204,12 +212,13 @@ def _plant(table: Floats, groups: Groups) -> tuple[Floats, Longs]:
             leaves[machine, min(group, 1), 1] = node
             for column in (LEVEL, COUNT, WEIGHT):
                 trees[base + node, column] = table[machine, column]
+            trees[base + node, LOW_COUNT] = table[machine, COUNT]
             trees[base + node, SPEED] = groups.speed[machine]
             trees[base + node, INDEX] = machine
         for node in range(size - 1, 0, -1):
             left = base + 2 * node
-            for column in (LEVEL, COUNT, INDEX):
-                trees[base + node, column] = min(trees[left, column], trees[left + 1, column])
+            _merge(trees, base + node, left)
+            trees[base + node, INDEX] = min(trees[left, INDEX], trees[left + 1, INDEX])
             trees[base + node, WEIGHT] = _ideal_weight(trees, left)
             trees[base + node, SPEED] = max(trees[left, SPEED], trees[left + 1, SPEED])
     return trees, leaves

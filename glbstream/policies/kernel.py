@@ -7,9 +7,10 @@ import math
 from typing import NamedTuple
 
 from ..compiled import Floats, Ints, jit, jit_inline, signed, unsigned
-from ..engine.ledger import COUNT, INDEX, LEVEL, SPEED, WEIGHT, Books, charge
+from ..engine.ledger import COUNT, INDEX, LEVEL, LOW_COUNT, SPEED, WEIGHT, Books, charge
 from ..engine.offers import TARGET, WIDTH, Offers
 from .order import (
+    COST,
     RISE,
     WEIGHTED,
     Rule,
@@ -170,7 +171,9 @@ def _beats(rule: Rule, trees: Floats, cost: float, one: int, two: int) -> bool:
     order = order_single(rule, s, a, w, s2, a2, w2)
     if order != 0:
         return order < 0
-    column = COUNT if trees[one, COUNT] != trees[two, COUNT] else INDEX
+    # Where the level matters, only the machines at the least one can be part of the tie.
+    count = LOW_COUNT if cost > 0 and rule.measure != COST else COUNT
+    column = count if trees[one, count] != trees[two, count] else INDEX
     return bool(trees[one, column] < trees[two, column])
 
 
