@@ -16,6 +16,7 @@ _LINES_IN_WINDOW = 20
 # Routine, though logged as warnings. The first comes when transactions follow each other closely.
 _HARMLESS = (
     "NotEnoughReplicasError",
+    "Fatal error on SSL protocol",  # from hanging up on purpose; aiokafka reports true failures
     "because it is rebalancing",
     "Missing sensor state",
     "GroupCoordinatorNotAvailable",
