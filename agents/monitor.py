@@ -140,15 +140,13 @@ class Monitor:
         cut = bisect_left(self._ahead, stop, key=attrgetter("offset"))
         records, self._ahead = self._ahead[:cut], self._ahead[cut:]
         replica, eras = self._replica, self._leader.eras
-        first = replica.era
+        entered = replica.era.place if replica.era else (-1, 0)
         began = time.monotonic()
         for _ in replica.follow(records, stop, eras):
             pass
         self._pace.took(len(records), time.monotonic() - began)
-        fresh = [
-            e for e in eras if e.fresh and first and first.place < e.place and e.offset <= stop
-        ]
-        if fresh:  # The dispatcher lost its state, and began again.
+        fresh = [era for era in eras if era.fresh and entered < era.place and era.offset <= stop]
+        if fresh:  # The dispatcher began there with no state, so nothing earlier counts.
             self._store.clear()
             published = [a for a in published if a.offset >= fresh[-1].offset]
         by_pool: dict[str, list[Assignment]] = {}
