@@ -3,7 +3,9 @@
 import asyncio
 import functools
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from itertools import compress
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from glbstream.engine.pools import Pools
@@ -53,7 +55,7 @@ class Dispatcher:
         self._ahead: list[Record] = []  # taken from the inbox, and left for the next commit
         self._ahead_to = 0
         self._copies: dict[str, list[_Copy]] = {}
-        self._rejected: list[tuple[int, Rejection]] = []
+        self._rejected: list[tuple[Record, Rejection]] = []
 
     async def start(self) -> None:
         self.position, intact = await resume_dispatcher(
@@ -84,10 +86,8 @@ class Dispatcher:
         transaction = await asyncio.to_thread(self._decide, None if self._ahead else inbox.take())
         self.is_idle = not self._ahead
         await self._deliver(transaction)
-        rejected, self._rejected = self._rejected, []
-        transaction.after.append(
-            functools.partial(self._progress.rejected, self._partition, rejected)
-        )
+        if self._rejected:
+            await asyncio.to_thread(self._add_dead_letters, transaction)
         return transaction
 
     async def aclose(self) -> None:
@@ -101,11 +101,7 @@ class Dispatcher:
         counts: Counter[str] = Counter()
         for records in self._pace.slices(self._ahead, self._pools):
             done += len(records)
-            intake = take_in(records, self._partition, log.partitions)
-            # Stop before each machine event, which may change where the copies so far should go.
-            for part in intake.cut_at_machines():
-                counts["assigned"] += self._apply(part, transaction)
-            counts["forwarded"] += self._forward(intake, transaction)
+            self._dispatch(records, transaction, counts)
         saved = self._pools.save()
         for name, changes in saved.items():
             self._store.write(name, changes)
@@ -123,51 +119,64 @@ class Dispatcher:
         )
         return transaction
 
-    def _apply(self, intake: Intake, transaction: Transaction) -> int:
-        """Run the pools. Returns how many jobs they assigned."""
-        pools, events, records = self._pools, intake.events, intake.records
-        outcomes: list[Any] = pools.apply(events, intake.offsets, intake.times)
-        if set(map(type, outcomes)) != {Assignment}:
-            for outcome, record in zip(outcomes, records, strict=True):
-                if isinstance(outcome, Rejection):
-                    self._reject(transaction, record, outcome)
-            kept = [isinstance(outcome, Assignment) for outcome in outcomes]
-            outcomes, events = list(compress(outcomes, kept)), list(compress(events, kept))
-            records = list(compress(records, kept))
-        rows = assignment_rows(outcomes, events, records)
+    def _dispatch(
+        self, records: Sequence[Record], transaction: Transaction, counts: Counter[str]
+    ) -> None:
+        """Work pool by pool, and answer in the order of the log."""
+        answers: list[Row | None] = [None] * len(records)
+        for intake in take_in(records):
+            if (partition := home(intake.pool, self._log.partitions)) != self._partition:
+                counts["forwarded"] += self._forward(intake, partition, transaction)
+                continue
+            # Stop before each machine event, which may change where the copies so far should go.
+            for part in intake.cut_at_machines():
+                for place, row in self._apply(part):
+                    answers[place] = row
+        rows = list(filter(None, answers))
         transaction.add(self._log.topics.assignments, self._partition, rows)
-        if delivering := {name for name in intake.pools if name in pools and pools[name].delivers}:
+        counts["assigned"] += len(rows)
+
+    def _apply(self, intake: Intake) -> Iterator[tuple[int, Row]]:
+        """Run a pool. Returns the place and the row of each assignment."""
+        outcomes: list[Any] = intake.apply(self._pools)
+        places, records, packed = intake.places, intake.records, intake.packed
+        if set(map(type, outcomes)) != {Assignment}:
+            pairs = zip(records, outcomes, strict=True)
+            self._rejected += [pair for pair in pairs if isinstance(pair[1], Rejection)]
+            kept = [isinstance(outcome, Assignment) for outcome in outcomes]
+            outcomes, places = list(compress(outcomes, kept)), list(compress(places, kept))
+            records, packed = list(compress(records, kept)), list(compress(packed, kept))
+        rows = assignment_rows(outcomes, packed, records)
+        if rows and self._pools[intake.pool].delivers:
             for assignment, row in zip(outcomes, rows, strict=True):
-                if assignment.pool in delivering:
-                    self._copy(assignment, row, transaction)
+                self._copy(assignment, row)
+        return zip(places, rows, strict=True)
+
+    def _forward(self, intake: Intake, partition: int, transaction: Transaction) -> int:
+        """Send strays home, unless they are of no use there either. Returns how many went."""
+        rows = []
+        for record, event in intake.each():
+            if isinstance(event, Rejection):
+                self._rejected.append((record, event))
+            else:
+                rows.append(forwarded_row(record, self._partition))
+        transaction.add(self._log.topics.jobs, partition, rows)
         return len(rows)
 
-    def _forward(self, intake: Intake, transaction: Transaction) -> int:
-        """Send strays home, unless they are of no use there either. Returns how many went."""
-        log, forwarded = self._log, 0
-        for record, event in intake.strays:
-            if isinstance(event, Rejection):
-                self._reject(transaction, record, event)
-            else:
-                row = forwarded_row(record, self._partition)
-                transaction.add(log.topics.jobs, home(event.pool, log.partitions), [row])
-                forwarded += 1
-        return forwarded
-
-    def _copy(self, assignment: Assignment, row: Row, transaction: Transaction) -> None:
+    def _copy(self, assignment: Assignment, row: Row) -> None:
         pool, copy = self._pools[assignment.pool], _Copy(assignment.offset, None, *row[:3])
         members = (pool.fleet.members[pool.fleet.index[name]] for name in assignment.loads)
         topics = set(filter(None, map(pool.topic_of, members)))
         if len(topics) * size_of(copy) > _COPIED_BYTES:
             why = f"Its {len(topics):,} copies would pass the limit of {_COPIED_BYTES:,} bytes."
-            self._undeliverable(transaction, copy, why)
+            self._undeliverable(copy, why)
             return
         for topic in topics:
             self._copies.setdefault(topic, []).append(copy)
 
-    def _undeliverable(self, transaction: Transaction, copy: _Copy, why: str) -> None:
+    def _undeliverable(self, copy: _Copy, why: str) -> None:
         message = f"This assignment was made, but not delivered. {why}"
-        self._reject(transaction, copy, Rejection("undeliverable", message))
+        self._rejected.append((copy, Rejection("undeliverable", message)))
 
     async def _deliver(self, transaction: Transaction) -> None:
         """Address the copies. Those for a topic that cannot be used become dead letters."""
@@ -177,15 +186,18 @@ class Dispatcher:
         found = refused | await self._log.prepare_deliveries(waiting.keys() - refused.keys())
         for topic, copies in waiting.items():
             partitions = found[topic]
+            copies.sort(key=attrgetter("offset"))
             if isinstance(partitions, int):
                 rows: list[Row] = [(copy.key, copy.value, copy.headers, None) for copy in copies]
                 transaction.add(topic, self._partition % partitions, rows)
                 continue
             for copy in copies:
-                self._undeliverable(transaction, copy, f"Topic {quoted(topic)}: {partitions}")
+                self._undeliverable(copy, f"Topic {quoted(topic)}: {partitions}")
 
-    def _reject(self, transaction: Transaction, record: Record, rejection: Rejection) -> None:
-        topics = self._log.topics
-        row = dead_letter_row(record, rejection, topics.jobs, self._partition)
-        transaction.add(topics.dead_letters, self._partition, [row])
-        self._rejected.append((record.offset, rejection))
+    def _add_dead_letters(self, transaction: Transaction) -> None:
+        rejected, self._rejected = sorted(self._rejected, key=lambda pair: pair[0].offset), []
+        topics, partition = self._log.topics, self._partition
+        rows = [dead_letter_row(*pair, topics.jobs, partition) for pair in rejected]
+        transaction.add(topics.dead_letters, partition, rows)
+        reasons = [(record.offset, rejection) for record, rejection in rejected]
+        transaction.after.append(functools.partial(self._progress.rejected, partition, reasons))

@@ -6,12 +6,16 @@ The dispatcher, the monitor and `verify` all read records this way, and so agree
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 from aiokafka.partitioner import murmur2
 
 from glbstream.bulk import decode_many
+from glbstream.codec import came_packed, decode
+from glbstream.engine.alike import Alike, one_by_one, size
+from glbstream.engine.core import Outcome
+from glbstream.engine.pools import Pools
 from glbstream.events import Event, Job, Machine, Rejection
 
 from .log import Record
@@ -30,18 +34,29 @@ def home(pool: str, partitions: int) -> int:
 
 @dataclass(slots=True)
 class Intake:
-    records: Sequence[Record]  # those whose pool lives here
-    events: list[Event | Rejection]
-    strays: list[tuple[Record, Event | Rejection]]
-    pools: set[str]  # those that any record names
+    """The records that name one pool."""
+
+    pool: str
+    places: list[int]  # among all that were taken in together
+    records: list[Record]
+    events: list[Event | Rejection | Alike]
+
+    def apply(self, pools: Pools) -> list[Outcome]:
+        offsets = [record.offset for record in self.records]
+        return pools.apply_to(self.pool, self.events, offsets, _Times(self.records))
+
+    def each(self) -> Iterator[tuple[Record, Event | Rejection]]:
+        return zip(self.records, one_by_one(self.events), strict=True)
 
     @property
-    def offsets(self) -> list[int]:
-        return [record.offset for record in self.records]
-
-    @property
-    def times(self) -> Sequence[float | None]:
-        return _Times(self.records)
+    def packed(self) -> list[bool]:
+        """For each record, whether it is a job in MessagePack."""
+        packed: list[bool] = []
+        for event in self.events:
+            packed += [came_packed(event.model if isinstance(event, Alike) else event)] * size(
+                event
+            )
+        return packed
 
     def cut_at_machines(self) -> Iterator["Intake"]:
         """In parts, with each machine event at the start of one."""
@@ -49,10 +64,11 @@ class Intake:
         if Machine not in set(map(type, events)):
             yield self
             return
-        cuts = [place for place, event in enumerate(events) if isinstance(event, Machine)]
+        cuts = [index for index, event in enumerate(events) if isinstance(event, Machine)]
+        before = [0, *accumulate(map(size, events))]
         for start, stop in pairwise([0, *cuts, len(events)]):
-            pools = {event.pool for event in events[start:stop]}
-            yield Intake(self.records[start:stop], events[start:stop], [], pools)
+            span = slice(before[start], before[stop])
+            yield Intake(self.pool, self.places[span], self.records[span], events[start:stop])
 
 
 class _Times(Sequence[float | None]):
@@ -72,33 +88,28 @@ def seconds(timestamp: int | None) -> float | None:
     return None if timestamp is None or timestamp < 0 else timestamp / 1000
 
 
-def take_in(records: Sequence[Record], partition: int, partitions: int) -> Intake:
-    values = [record.value for record in records]
-    events = decode_many(values)
-    keys = [record.key for record in records]
+def take_in(records: Sequence[Record]) -> Iterator[Intake]:
+    """Pool by pool, in the order of their first records."""
+    values, keys = [record.value for record in records], [record.key for record in records]
+    large: dict[int, Event | Rejection] = {}
     longest = max(map(len, filter(None, values + keys)), default=0)
     if longest > _SMALL or any([record.headers for record in records]):  # noqa: C419
-        events = list(map(_fitted, records, events))
-    pools = {event.pool for event in events}
-    away = {pool for pool in pools if home(pool, partitions) != partition}
-    if not away:
-        return Intake(records, events, [], pools)
-    pairs = list(zip(records, events, strict=True))
-    return Intake(
-        [record for record, event in pairs if event.pool not in away],
-        [event for event in events if event.pool not in away],
-        [(record, event) for record, event in pairs if event.pool in away],
-        pools,
-    )
+        large = {place: _fitted(r) for place, r in enumerate(records) if size_of(r) > _SMALL}
+    for pool, share in decode_many(values, large).items():
+        places = share.places.tolist()
+        yield Intake(pool, places, [records[place] for place in places], share.events)
 
 
 def size_of(record: Record) -> int:
-    headers = sum(len(key.encode()) + len(value or b"") + 10 for key, value in record.headers)
-    return len(record.key or b"") + len(record.value or b"") + headers
+    total = len(record.key or b"") + len(record.value or b"")
+    for key, value in record.headers:
+        total += len(key.encode()) + len(value or b"") + 10
+    return total
 
 
-def _fitted(record: Record, event: Event | Rejection) -> Event | Rejection:
-    """Refuse an event if what we would have to write for it might not fit in a record."""
+def _fitted(record: Record) -> Event | Rejection:
+    """A record's event, unless what we would have to write for it might not fit in a record."""
+    event = decode(record.value)
     options = event.options if isinstance(event, Job) else None
     growth = _GROWTH + _GROWTH_PER_LOAD * max(map(len, options or [{}]))
     if isinstance(event, Rejection) or size_of(record) + growth <= ROOM:

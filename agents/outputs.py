@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from glbstream import codec
-from glbstream.events import Assignment, Event, Rejection
+from glbstream.events import Assignment, Rejection
 
 from .intake import ROOM, size_of
 from .log import Headers, Record, Row
@@ -16,9 +16,9 @@ _KEPT = 1000  # bytes of the key and the value of a record that is too large to 
 
 
 def assignment_rows(
-    assignments: Sequence[Assignment], jobs: Sequence[Event | Rejection], records: Sequence[Record]
+    assignments: Sequence[Assignment], packed: Sequence[bool], records: Sequence[Record]
 ) -> list[Row]:
-    values = codec.encode_assignments(assignments, jobs)
+    values = codec.encode_assignments(assignments, packed)
     return [
         (str(assignment.id).encode(), value, record.headers and _own_headers(record), None)
         for assignment, value, record in zip(assignments, values, records, strict=True)

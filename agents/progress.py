@@ -41,8 +41,6 @@ class Progress:
             log(notice.event, pool=pool, **notice.details)
 
     def rejected(self, partition: int, rejections: Sequence[tuple[int, Rejection]]) -> None:
-        if not rejections:
-            return
         self.dead_letters.update(rejection.reason for _, rejection in rejections)
         offset, first = rejections[0]
         logger.warning(

@@ -10,7 +10,7 @@ from glbstream.engine.core import Outcome, PoolCore
 from glbstream.engine.pools import Pools
 
 from .eras import Era
-from .intake import Intake, take_in
+from .intake import Intake, home, take_in
 from .log import Log, Record
 from .pace import slice_size
 
@@ -45,23 +45,24 @@ class Replica:
 
     def follow(
         self, records: Sequence[Record], stop: int, eras: Sequence[Era]
-    ) -> Iterator[tuple[Intake, list[Outcome]]]:
-        """Apply records, all before `stop`, under the settings that each one met."""
+    ) -> Iterator[tuple[Intake, list[Outcome] | None]]:
+        """Apply records, all before `stop`, under the settings that each one met.
+
+        Strays, whose pool lives on another partition, have no outcomes.
+        """
         for era in eras:
             if era.offset <= stop and (self.era is None or era.place > self.era.place):
                 cut = bisect_left(records, era.offset, key=attrgetter("offset"))
-                yield from self._apply_all(records[:cut])
+                yield from self._apply(records[:cut])
                 records = records[cut:]
                 self.enter(era)
-        yield from self._apply_all(records)
+        yield from self._apply(records)
 
-    def _apply_all(self, records: Sequence[Record]) -> Iterator[tuple[Intake, list[Outcome]]]:
+    def _apply(self, records: Sequence[Record]) -> Iterator[tuple[Intake, list[Outcome] | None]]:
         size = slice_size(self.pools)
-        return (self._apply(records[at : at + size]) for at in range(0, len(records), size))
-
-    def _apply(self, records: Sequence[Record]) -> tuple[Intake, list[Outcome]]:
-        intake = take_in(records, self._partition, self._partitions)
-        outcomes = self.pools.apply(intake.events, intake.offsets, intake.times)
-        for _ in self.pools.take_notices():
-            pass
-        return intake, outcomes
+        for at in range(0, len(records), size):
+            for intake in take_in(records[at : at + size]):
+                is_home = home(intake.pool, self._partitions) == self._partition
+                yield intake, intake.apply(self.pools) if is_home else None
+            for _ in self.pools.take_notices():
+                pass

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 from glbstream import codec
 from glbstream.events import Assignment, Done, Event, Job, Machine, Rejection
@@ -13,7 +14,7 @@ from . import store
 from .eras import Era, eras_in
 from .findings import Findings
 from .follow import read_changelog
-from .intake import take_in
+from .intake import home, take_in
 from .log import Log, Record, scan
 from .outputs import FORWARDED, Answer, DeadLetter, number
 from .replica import Replica
@@ -137,20 +138,20 @@ class _Audit:
         stop = records[-1].offset + 1
         self._answered += bytes(stop - self.span.start - len(self._answered))
         if self.is_whole:
-            steps = list(self._replica.follow(records, stop, self._eras))
+            steps = self._replica.follow(records, stop, self._eras)
             self._findings.checked += len(records)
         else:
-            intake = take_in(records, self._partition, self._log.partitions)
-            steps = [(intake, [e if isinstance(e, Rejection) else None for e in intake.events])]
+            steps = ((intake, None) for intake in take_in(records))
             self._findings.counted += len(records)
         for intake, outcomes in steps:
-            for record, event, outcome in zip(intake.records, intake.events, outcomes, strict=True):
-                if outcome is not None or not self.is_whole:
-                    self._due[record.offset] = _Due(event, outcome)
-            for record, event in intake.strays:
-                if isinstance(event, Rejection):
-                    self._due[record.offset] = _Due(event, event)
-                else:
+            is_home = home(intake.pool, self._log.partitions) == self._partition
+            for (record, event), outcome in zip(
+                intake.each(), outcomes or repeat(None), strict=False
+            ):
+                exact = outcome or (event if isinstance(event, Rejection) else None)
+                if exact or (is_home and not self.is_whole):
+                    self._due[record.offset] = _Due(event, exact)
+                elif not is_home:
                     _add(forwards, (self._partition, record.offset), -1)
 
     def _match(self, answers: Sequence[Answer]) -> None:
@@ -196,7 +197,7 @@ class _Audit:
 
     def _report_missing(self, trails: Sequence[Trail]) -> None:
         unknown = 0
-        for offset, due in self._due.items():
+        for offset, due in sorted(self._due.items()):
             possible = trails if due.exact is None else [trails[isinstance(due.exact, Rejection)]]
             if any(offset < trail.complete_from for trail in possible):
                 unknown += 1

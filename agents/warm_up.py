@@ -12,8 +12,9 @@ from glbstream.topic_names import Topics
 
 def warm_up(settings: Settings, with_scorecard: bool) -> None:
     """This also finds a user's policy that fails to load, before it is needed."""
-    events = decode_many([encode(Job(i, costs={"m0": 1, "m1": 2})) for i in range(200)])
-    events += [Job("any", cost=1), Done(0)]
+    values = [encode(Job(i, costs={"m0": 1, "m1": 2})) for i in range(200)]
+    values += [encode(Job("any", cost=1)), encode(Done(0))]
+    events = decode_many(values, {})["default"].events
     for policy, load, shadows in {(s.policy, s.load, s.shadows) for s in settings.pools.values()}:
         sample = PoolSettings.parse(
             {"policy": policy, "load": load, "shadows": shadows, "machines": 2}
@@ -28,7 +29,7 @@ def warm_up(settings: Settings, with_scorecard: bool) -> None:
         pools = Pools(
             {"default": sample}, Topics(settings.name), Scorecard if with_scorecard else None
         )
-        outcomes = pools.apply(events, range(len(events)), [None] * len(events))
+        outcomes = pools.apply_to("default", events, range(len(values)), [None] * len(values))
         if isinstance(card := pools["default"].observer, Scorecard):
             card.published([outcome for outcome in outcomes if isinstance(outcome, Assignment)])
             card.report()

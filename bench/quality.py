@@ -51,8 +51,8 @@ def run(
     parsed = PoolSettings.parse({"machines": machines, "dedupe": 0} | settings)
     pool = PoolCore("default", parsed, Topics("glb"))
     pool.start()
-    pool.observer, places = observer, range(len(jobs))
-    pool.apply(jobs, places, [None] * len(jobs), places, [None] * len(jobs))
+    pool.observer = observer
+    pool.apply(jobs, range(len(jobs)), [None] * len(jobs))
     assert pool.tally.jobs == len(jobs)
     return pool
 

@@ -1,7 +1,7 @@
 """`balance`: the engine's policies over an array of costs."""
 
-from collections.abc import Sequence
-from typing import Any, overload
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,8 +55,9 @@ def balance(costs: ArrayLike, policy: str | None = None, **settings: Any) -> Lon
             )
         offers = offers._replace(terms=terms[: starts[-1]], load=load[: starts[-1]])
         largest, _ = scale(offers, pool.fleet.speed, NO_GROUPS, largest, unit)
-        jobs, times = _Jobs(rows, first, pool.fleet.names), [0.0] * len(rows)
-        work, _ = pool.balancer.assign(Batch(jobs, times, offers, NO_GROUPS, pool.fleet, first))
+        ids, job = range(first, first + len(rows)), partial(_job, rows, first, pool.fleet.names)
+        batch = Batch(ids, job, [0.0] * len(rows), offers, NO_GROUPS, pool.fleet, first)
+        work, _ = pool.balancer.assign(batch)
         chosen[first : first + step] = numbers[work.choices.picks[:, TERM]]
     return chosen
 
@@ -117,23 +118,9 @@ def _fill_options(rows: Floats, offers: Offers, numbers: Ints) -> int:
     return -1
 
 
-class _Jobs(Sequence[Job]):
-    """Rows as jobs whose ids are their numbers, made only for the policies that look at them."""
-
-    def __init__(self, rows: Floats, first: int, names: list[str]) -> None:
-        self._rows, self._first, self._names = rows, first, names
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    @overload
-    def __getitem__(self, index: int) -> Job: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Job]: ...
-    def __getitem__(self, index: int | slice) -> Job | Sequence[Job]:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        row, job_id = self._rows[index], self._first + index
-        if row.ndim == 1:
-            return Job(job_id, costs={self._names[i]: row[i] for i in np.flatnonzero(row < np.inf)})
-        return Job(job_id, options=[{self._names[i]: a[i] for i in np.flatnonzero(a)} for a in row])
+def _job(rows: Floats, first: int, names: list[str], index: int) -> Job:
+    """A row as a job whose id is its number."""
+    row, job_id = rows[index], first + index
+    if row.ndim == 1:
+        return Job(job_id, costs={names[i]: row[i] for i in np.flatnonzero(row < np.inf)})
+    return Job(job_id, options=[{names[i]: a[i] for i in np.flatnonzero(a)} for a in row])

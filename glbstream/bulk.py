@@ -1,81 +1,114 @@
-"""Decoding many records at once, without making a dict and a float for each cost.
+"""Decoding many records at once, without making a job, a dict and its floats for each.
 
-The decoder leaves a job's `costs` as they came. A compiled scan then splits them into their
-numbers and a skeleton of all the rest. Each new skeleton is checked by the decoder proper, and
-whatever the scan is unsure of goes to `codec.decode`. The one difference is that of two `costs`
-fields in one job, only the last, which is the one that counts, is checked.
+A compiled scan splits each record into a skeleton, its id, its costs and its payload. A pool's
+records in a row that have one skeleton become one `Alike`. The decoders proper check the skeleton,
+the ids and the payloads, and every other record goes to `codec.decode`. So the events are the same.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
-from msgspec import Raw
+from msgspec import Meta, Raw
 
-from . import codec, limits
-from .codec import ScannedJob, ScannedMsgpackJob
-from .events import Costs, Event, Rejection
-from .scan import scan
-from .structure import MAP_BYTES, hidden_fault, is_msgpack
+from . import codec
+from .compiled import Longs
+from .engine.alike import Alike
+from .engine.shapes import key_and_costs
+from .events import Event, Job, Rejection, TextId
+from .scan import COSTS, ID, PAYLOAD, TWIN, Scan
 
-_FAILURES = (KeyError, ValueError, TypeError, RecursionError, msgspec.MsgspecError)
-# By a record's first byte.
-_LAZY_DECODERS = {
-    ord("{"): msgspec.json.Decoder(ScannedJob).decode,
-    **dict.fromkeys(MAP_BYTES, msgspec.msgpack.Decoder(ScannedMsgpackJob).decode),
-}
-
-
-def decode_many(values: Sequence[bytes | None]) -> list[Event | Rejection]:
-    """As `codec.decode` for each, except that a job may be a `ScannedJob`."""
-    events: list[Any] = []
-    places, texts = [], []
-    for value in values:
-        job = None
-        if value and len(value) <= limits.EVENT_BYTES:
-            try:  # noqa: SIM105
-                job = _LAZY_DECODERS[value[0]](value)
-            except _FAILURES:
-                pass
-        if job is None or (job.payload is not None and hidden_fault(value or b"")):
-            events.append(codec.decode(value))
-            continue
-        if job.costs is not None:
-            places.append(len(events))
-            texts.append(job.costs)
-        events.append(job)
-    for place in _read_costs([events[place] for place in places], texts) if places else ():
-        events[places[place]] = codec.decode(values[places[place]])
-    return events
+_FEWEST = 8  # records that are worth an `Alike`
+_LONGEST = 8192  # bytes of a record, which bounds the skeletons that are kept
+_Id = TextId | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+_ARRAYS: dict[int, Any] = {ID: list[_Id], PAYLOAD: list[Raw]}
+_FROM_JSON = {column: msgspec.json.Decoder(kind).decode for column, kind in _ARRAYS.items()}
+_FROM_MSGPACK = {column: msgspec.msgpack.Decoder(kind).decode for column, kind in _ARRAYS.items()}
 
 
-def _read_costs(jobs: list[ScannedJob], texts: list[Raw]) -> list[int]:
-    """Give the jobs their names and packed costs. Returns the places of those that it could not."""
-    text = np.frombuffer(b"".join(texts), np.uint8)
-    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
-    skeletons, numbers = np.empty(len(text), np.uint8), np.empty(len(text))
-    runs = np.empty((len(texts) + 1, 4), np.int64)
-    rows = runs[: scan(text, lengths, skeletons, numbers, numbers.view(np.int64), runs)].tolist()
-    packed, unread = numbers[: rows[-1][2]].tobytes(), list[int]()
-    for (first, bone, at, count), (stop, end, _, _) in pairwise(rows):
-        names = _names(skeletons[bone:end].tobytes(), count) if count > 0 else None
-        if names is None:
-            unread += range(first, stop)
-            continue
-        at, size = 8 * at, 8 * count
-        for job in jobs[first:stop]:
-            job.names, job.packed = names, packed[at : (at := at + size)]
-    return unread
+class Share(NamedTuple):
+    """The records of one pool."""
+
+    places: Longs  # among all the records
+    events: list[Event | Rejection | Alike]
+
+
+def decode_many(
+    values: Sequence[bytes | None], known: Mapping[int, Event | Rejection]
+) -> dict[str, Share]:
+    """As `codec.decode` for each, by pool. `known` has the events at some places already."""
+    texts = [value if value and len(value) <= _LONGEST else b"" for value in values]
+    for place in known:
+        texts[place] = b""
+    scan = Scan.of(texts)
+    models, leaders = _models(scan)
+    alone = np.flatnonzero(leaders == np.arange(len(values))).tolist()
+    decoded = {p: known.get(p) or codec.decode(values[p]) for p in alone if p not in models}
+    pools = {place: (models.get(place) or decoded[place]).pool for place in alone}
+    order, shares = _by_pool(leaders, pools)
+
+    misplaced, starts = False, np.flatnonzero(np.diff(leaders[order], prepend=-1))
+    runs = pairwise([*starts.tolist(), len(values)])
+    for leader, (start, stop) in zip(leaders[order[starts]].tolist(), runs, strict=True):
+        events = shares[pools[leader]].events
+        if leader not in models:
+            events.append(decoded[leader])
+        elif stop - start >= _FEWEST and (run := _alike(scan, models[leader], order[start:stop])):
+            events.append(run)
+        else:
+            for place in order[start:stop].tolist():
+                decoded[place] = event = codec.decode(values[place])
+                misplaced |= event.pool != pools[leader]
+                events.append(event)
+    # A record that proves to be undecodable belongs to the default pool, whatever it seemed to say.
+    return decode_many(values, decoded) if misplaced else shares
+
+
+def _models(scan: Scan) -> tuple[dict[int, Job], Longs]:
+    """A model job at the first place of each common skeleton, and each record's leader.
+
+    That is the place of the record's model, or its own place if it has none.
+    """
+    twins, models = scan.found[:, TWIN], {}
+    for place in np.flatnonzero(np.bincount(twins) >= _FEWEST).tolist():
+        if model := _model(*scan.skeleton(place)):
+            models[place] = model
+    has_model = np.zeros(len(twins), np.bool_)
+    has_model[list(models)] = True
+    return models, np.where(has_model[twins], twins, np.arange(len(twins)))
 
 
 @functools.lru_cache(maxsize=4096)
-def _names(skeleton: bytes, count: int) -> tuple[str, ...] | None:
-    parse: Any = msgspec.msgpack.decode if is_msgpack(skeleton) else msgspec.json.decode
+def _model(skeleton: bytes, cost_bytes: int) -> Job | None:
+    job = codec.decode(skeleton)
+    # A name that is given twice leaves a cost over.
+    return job if isinstance(job, Job) and len(key_and_costs(job)[1]) == cost_bytes else None
+
+
+def _by_pool(leaders: Longs, pools: dict[int, str]) -> tuple[Longs, dict[str, Share]]:
+    """The places sorted by their leaders' pools, and a share of them for each pool."""
+    numbers: dict[str, int] = {}
+    of_leader = np.zeros(len(leaders), np.min_scalar_type(len(pools)))  # Small types sort quickly.
+    of_leader[list(pools)] = [numbers.setdefault(pool, len(numbers)) for pool in pools.values()]
+    order = np.argsort(of_leader[leaders], kind="stable")
+    spans = pairwise([0, *np.bincount(of_leader[leaders]).cumsum().tolist()])
+    return order, {pool: Share(order[a:b], []) for pool, (a, b) in zip(numbers, spans, strict=True)}
+
+
+def _alike(scan: Scan, model: Job, places: Longs) -> Alike | None:
+    """None if any id or payload is at fault."""
+
+    def items(column: int) -> Any:
+        if codec.came_packed(model):
+            array = b"\xdd" + len(places).to_bytes(4) + scan.joined(places, column)
+            return _FROM_MSGPACK[column](array)
+        return _FROM_JSON[column](f"[{scan.joined(places, column, comma=True).decode()}]")
+
     try:
-        names = tuple(parse(skeleton, type=Costs))
-    except _FAILURES:
+        payloads = [None] * len(places) if model.payload is None else items(PAYLOAD)
+        return Alike(model, items(ID), scan.joined(places, COSTS), payloads)
+    except (ValueError, msgspec.MsgspecError):
         return None
-    return names if len(names) == count else None  # A name may have been given twice.

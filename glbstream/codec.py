@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from . import limits
-from .events import Assignment, Costs, Done, Event, Job, Machine, RejectedError, Rejection
+from .events import Assignment, Done, Event, Job, Machine, RejectedError, Rejection
 from .explain import invalid
 from .structure import MAP_BYTES, hidden_fault, is_msgpack
 
@@ -33,21 +33,6 @@ class _PlainJsonJob(JsonJob, frozen=True, forbid_unknown_fields=True):
 
 class _PlainMsgpackJob(MsgpackJob, frozen=True, forbid_unknown_fields=True):
     arrival: float | str | None = None
-
-
-class ScannedJob(_PlainJsonJob, frozen=False):  # type: ignore[misc]
-    """From `bulk.decode_many`. Its `costs` are not decoded: use `names` and `packed`."""
-
-    costs: Raw = None  # type: ignore[assignment]
-    names: tuple[str, ...] | None = None  # these two are set after decoding
-    packed: bytes = b""
-
-
-class ScannedMsgpackJob(ScannedJob):  # type: ignore[misc]
-    pass
-
-
-_IN_MSGPACK = (MsgpackJob, ScannedMsgpackJob)
 
 
 class _Kind(Struct):
@@ -106,10 +91,15 @@ def _decode_any(value: bytes) -> Event | Rejection:
         return Rejection("undecodable", f"{error}. Send one JSON or MessagePack map.")
 
 
+def came_packed(event: object) -> bool:
+    """Whether this is a job that was decoded from MessagePack."""
+    return isinstance(event, MsgpackJob)
+
+
 def encode(event: Event | Mapping[str, Any], packed: bool = False) -> bytes:
     """An event as a record's value. A job that was decoded keeps the encoding that it came in."""
     if isinstance(event, JsonJob | MsgpackJob):
-        packed = isinstance(event, _IN_MSGPACK)
+        packed = came_packed(event)
     try:
         return encode_msgpack(event) if packed else encode_json(event)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
@@ -131,38 +121,34 @@ def validate(event: Event) -> Event | Rejection:
 
 def decoded(job: Job) -> Job:
     """The job in Python values. A payload that Python cannot hold stays as bytes."""
-    parse: Any = msgspec.msgpack.decode if isinstance(job, _IN_MSGPACK) else msgspec.json.decode
-    costs = parse(job.costs, type=Costs) if isinstance(job.costs, Raw) else job.costs
-    if not isinstance(job.payload, Raw):
-        return Job(job.id, job.cost, costs, job.options, job.pool, job.payload)
+    parse: Any = msgspec.msgpack.decode if came_packed(job) else msgspec.json.decode
     try:
-        payload = parse(job.payload)
+        payload = parse(job.payload) if isinstance(job.payload, Raw) else job.payload
     except (ValueError, TypeError, msgspec.MsgspecError):
         payload = bytes(job.payload)
-    return Job(job.id, job.cost, costs, job.options, job.pool, payload)
+    return Job(job.id, job.cost, job.costs, job.options, job.pool, payload)
 
 
-def encode_assignment(assignment: Assignment, job: Event | Rejection) -> bytes:
+def encode_assignment(assignment: Assignment, job: object) -> bytes:
     """An assignment in the encoding that its job came in."""
-    return (encode_msgpack if isinstance(job, _IN_MSGPACK) else encode_json)(assignment)
+    return (encode_msgpack if came_packed(job) else encode_json)(assignment)
 
 
-def encode_assignments(
-    assignments: Sequence[Assignment], jobs: Sequence[Event | Rejection]
-) -> list[bytes]:
-    """As `encode_assignment` for each. One buffer for all is quicker, if it splits back cleanly."""
-    if not any(issubclass(kind, _IN_MSGPACK) for kind in set(map(type, jobs))):
+def encode_assignments(assignments: Sequence[Assignment], packed: Sequence[bool]) -> list[bytes]:
+    """Each in JSON or MessagePack. One buffer for all is quicker, if it splits back cleanly."""
+    if not any(packed):
         *lines, _ = _json_encoder.encode_lines(assignments).split(b"\n")
         if len(lines) == len(assignments):
             return lines
-    return list(map(encode_assignment, assignments, jobs))
+    pairs = zip(assignments, packed, strict=True)
+    return [encode_msgpack(a) if is_packed else encode_json(a) for a, is_packed in pairs]
 
 
 def assignment_json(assignment: Assignment, job: Event) -> bytes:
     """An assignment as one line of JSON, whatever its job came in. Binary data becomes base64."""
     payload = assignment.payload
     if isinstance(payload, Raw):
-        if isinstance(job, _IN_MSGPACK):
+        if came_packed(job):
             payload = Raw(msgpack_to_json(bytes(payload)))
         else:
             payload = Raw(bytes(payload).translate(None, b"\r\n"))

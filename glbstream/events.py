@@ -11,7 +11,8 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from . import limits
 from .errors import InputError
 
-JobId = Annotated[str, Meta(min_length=1, max_length=limits.ID_CHARS)] | int
+TextId = Annotated[str, Meta(min_length=1, max_length=limits.ID_CHARS)]
+JobId = TextId | int
 Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_CHARS)]
 Cost = Annotated[float, Meta(ge=0, le=limits.MAX_COST)]
 Speed = Annotated[float, Meta(ge=limits.MIN_SPEED, le=limits.MAX_SPEED)]

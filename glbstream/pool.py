@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from . import codec
-from .engine.core import Outcome, PoolCore
+from .engine.core import PoolCore
 from .engine.ledger import TOTAL
 from .engine.state import Changes, Stored, pack, unpack
 from .errors import InputError, StateError
@@ -82,10 +82,9 @@ class Pool:
     def _apply(self, event: Event, time: float | None) -> Assignment | None:
         if time is not None and not math.isfinite(time := float(time)):
             raise InputError("time must be a finite number of seconds.")
-        outcomes: list[Outcome] = [None]
-        self._core.apply([codec.validate(event)], [self._offset], [time], [0], outcomes)
+        (outcome,) = self._core.apply([codec.validate(event)], [self._offset], [time])
         self._core.notices.clear()
         self._offset += 1
-        if isinstance(outcomes[0], Rejection):
-            raise RejectedError(outcomes[0].reason, outcomes[0].message)
-        return outcomes[0]
+        if isinstance(outcome, Rejection):
+            raise RejectedError(outcome.reason, outcome.message)
+        return outcome

@@ -1,42 +1,75 @@
 """The bulk decoder against the plain one."""
 
+import functools
 import json
 import math
 import random
-import struct
 
 import msgpack
-import msgspec
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from glbstream import Job, codec
 from glbstream.bulk import decode_many
+from glbstream.engine.alike import Alike, one_by_one
 from glbstream.engine.pools import Pools
 from glbstream.settings import PoolSettings
 from glbstream.topic_names import Topics
 
 from .test_codec import damaged
 
+COPIES = 8  # enough to be read in bulk
 
-def seen_by_a_pool(event):
-    if isinstance(event, codec.ScannedJob) and event.costs is not None:
-        costs = struct.unpack(f"{len(event.names)}d", event.packed)
-        return event.id, event.pool, list(zip(event.names, costs, strict=True)), event.payload
-    if isinstance(event, Job):
-        return (
-            event.id,
-            event.pool,
-            event.cost or event.options or [*(event.costs or {}).items()],
-            event.payload,
-        )
-    return event
+
+def in_bulk(values):
+    """The event at each place, and how many were read in bulk."""
+    events, bulk = {}, 0
+    for pool, share in decode_many(values, {}).items():
+        own = list(one_by_one(share.events))
+        assert {event.pool for event in own} == {pool}
+        assert share.places.tolist() == sorted(share.places)
+        events |= zip(share.places.tolist(), own, strict=True)
+        bulk += sum(len(event) for event in share.events if isinstance(event, Alike))
+    return [events[place] for place in range(len(values))], bulk
+
+
+def facts(event):
+    if not isinstance(event, Job):
+        return event
+    costs = repr((event.cost, event.costs, event.options))
+    return codec.came_packed(event), event.id, event.pool, costs, event.payload
 
 
 def assert_same(values):
-    assert list(map(seen_by_a_pool, decode_many(values))) == [
-        seen_by_a_pool(codec.decode(v)) for v in values
-    ]
+    """Returns how many were read in bulk."""
+    events, bulk = in_bulk(values)
+    assert list(map(facts, events)) == [facts(codec.decode(value)) for value in values]
+    return bulk
+
+
+def assert_each_same(values, usual):
+    """Each value among copies of itself, and among usual ones whose skeleton it may share."""
+    for value in values:
+        assert_same([value] * COPIES)
+        assert_same([usual] * COPIES + [value] + [usual] * COPIES)
+    assert_same([value for value in values for _ in range(COPIES)])
+    assert_same(values * COPIES)
+
+
+@pytest.mark.parametrize("encode", [lambda job: json.dumps(job).encode(), msgpack.packb])
+@pytest.mark.parametrize(
+    "fields",
+    [
+        lambda n: {"cost": n},
+        lambda n: {"costs": {"a": n / 7, "é": 300 * n}, "type": "job", "arrival": n / 8},
+        lambda n: {"options": [{"a": n, "b": 0.5}, {"c": 70_000}], "id": n},
+        lambda n: {"cost": 1, "payload": {"}": [n, -1.5, None, '",', "x" * n], "pool": "z"}},
+    ],
+)
+def test_usual_jobs_of_interleaved_pools_are_all_read_in_bulk(encode, fields):
+    values = [encode({"id": f'j"{n}é', "pool": f"p{n % 5}"} | fields(n)) for n in range(300)]
+    assert assert_same(values) == len(values)
 
 
 def test_numbers_are_read_to_the_last_bit():
@@ -45,15 +78,42 @@ def test_numbers_are_read_to_the_last_bit():
     texts += [
         f"{draw.randrange(10 ** draw.randint(1, 19))}.{draw.randrange(1000)}" for _ in range(20_000)
     ]
-    texts += [
-        f"{2**53 + k}{tail}" for k in range(9) for tail in ("", ".0", ".5")
-    ]  # ties, and near them
-    texts = [text for text in texts if float(text) <= 1e18]
-    events = decode_many([b'{"id":1,"costs":{"a":%s}}' % text.encode() for text in texts])
-    assert [seen_by_a_pool(event)[2] for event in events] == [
-        [("a", float(text))] for text in texts
+    ties = [f"{2**53 + k}{tail}" for k in range(9) for tail in ("", ".0", ".5")]
+    texts = [text for text in texts + ties * COPIES if float(text) <= 1e18]
+    texts.sort(key=lambda text: ("e" in text, len(text)))
+    events, bulk = in_bulk([b'{"id":1,"cost":%s}' % text.encode() for text in texts])
+    assert [event.cost for event in events] == list(map(float, texts))
+    assert bulk > 0.8 * len(texts)
+
+
+def test_odd_numbers_ids_and_payloads_get_the_plain_decoders_answer():
+    template = '{"id":%s,"pool":"p","cost":%s,"payload":%s}'
+    numbers = [
+        "01",
+        "00",
+        "1.",
+        "1.2.3",
+        "1..2",
+        ".5",
+        "1e2",
+        "1E",
+        "+1",
+        "-1",
+        "1 2",
+        "1/2",
+        "0x1",
     ]
-    assert sum(isinstance(event, codec.ScannedJob) for event in events) > 0.85 * len(texts)
+    ids = ['""', "null", "1.0", "[1]", "", " 7 ", "1,2", '"a" "b"', f'"{"x" * 1025}"', r'"\ud800"']
+    ids += [str(n) for n in (2**63 - 1, 2**63, 2**64, -(2**63), -(2**63) - 1)]
+    payloads = ["null", "", " ", "nul", "{]", "[1,]", '"\\"', "1,2", '1,"id":2', '1,"payload":2']
+    payloads += [" [ 1 ] ", "1}", *("[" * depth + "]" * depth for depth in (32, 33, 63, 64, 65))]
+    texts = [template % (1, number, 1) for number in numbers]
+    texts += [template % (text, 1, 1) for text in ids] + [template % (1, 1, p) for p in payloads]
+    usual = (template % (1, 1, 1)).encode()
+    values = [text.encode() for text in texts] + [usual[:-1], usual + b" ", usual + b"1", b"", b"{"]
+    values += [usual.replace(b'"payload":1', b'"payload":"\xff"'), usual.replace(b'":', b'" :')]
+    values += [b'{"id":1,"cost":5,"cost":null,"\\u0063osts":{"a":1}}', b'{"id":1,"type":"done"}']
+    assert_each_same(values, usual)
 
 
 def test_odd_costs_get_the_plain_decoders_answer():
@@ -88,16 +148,14 @@ def test_odd_costs_get_the_plain_decoders_answer():
     ]
     values += [
         b'{"id":1,"costs":{"\xff":1}}',
-        b'{"id":1,"costs":{"a":1},"names":["b"],"packed":"AAAA"}',
         None,
     ]
     values += [
-        b'{"id":1,"cost":1,"names":["b"]}',
+        b'{"id":1,"cost":1,"other":[2]}',
         b'{"id":1,"costs":{"a":1},"payload":' + b"[" * 70 + b"]" * 70 + b"}",
     ]
-    for value in values:
-        assert_same([value])
-    assert_same([value for value in values for _ in range(2)])
+    values += [b'{"id":1,"costs":{"a":-1},"costs":{"a":1}}', b'{"id":1,"cost":null,"cost":2}']
+    assert_each_same(values, b'{"id":1,"costs":{"a":1}}')
 
 
 def test_odd_messagepack_costs_get_the_plain_decoders_answer():
@@ -139,37 +197,77 @@ def test_odd_messagepack_costs_get_the_plain_decoders_answer():
         b"\x82\xa2id\x01\xa5costs" + tail
         for tail in (b"\x82\xa1a\x01\xa1a\x02", b"\x81\xa1\xff\x01")
     ]
-    for value in values:
-        assert_same([value])
-    assert_same([*values, b'{"id":1,"costs":{"a":1,"b":1.5}}', *values])
-    assert [isinstance(e, codec.ScannedJob) for e in decode_many(values[:6])] == [True] * 5 + [
-        False
+    values += [b"\x82\xa2id\x01\xa5costs\x82\xa1a\x01\xa1a\xca\x40\0\0\0"]
+    assert_each_same(values, msgpack.packb({"id": 1, "costs": {"a": 1, "b": 1.5}}))
+
+
+def test_odd_messagepack_ids_and_payloads_get_the_plain_decoders_answer():
+    deep = [functools.reduce(lambda inner, _: [inner], range(n), 1) for n in (32, 33, 63, 64, 65)]
+    odd = ["", "x" * 1025, None, 1.5, b"1", -1, 2**63, [1] * 20, msgpack.ExtType(1, b"x"), *deep]
+    job = {"id": 1, "pool": "p", "cost": 1, "payload": 1}
+    usual = msgpack.packb(job)
+    values = [msgpack.packb(job | {field: x}) for x in odd for field in ("id", "payload")]
+    values += [usual[:size] for size in range(len(usual))] + [usual + b"\1", b"\x83" + usual[1:]]
+    values += [
+        usual[:-1] + bytes([first, 0, 1, 0, 0, 0, 0, 0, 0])[:size]
+        for first in range(256)
+        for size in (1, 4, 9)
     ]
+    assert_each_same(values, usual)
 
 
 @settings(max_examples=200)
 @given(st.lists(damaged(), max_size=4))
 def test_damaged_records_get_the_plain_decoders_answer(values):
-    assert_same(values)
+    assert_same([value for value in values for _ in range(COPIES)])
 
 
-def test_pools_give_the_same_outcomes_and_state_either_way():
+@pytest.mark.parametrize("encode", [lambda job: json.dumps(job).encode(), msgpack.packb])
+def test_a_record_with_one_byte_changed_gets_the_plain_decoders_answer(encode):
+    usual = encode({"id": "j1", "pool": "p", "costs": {"a": 10.5, "b": 2}, "payload": {"k": [1]}})
+    marks = b'\0\1 ",-.0129:[\\]e{}\x80\x81\x91\xa1\xc0\xc4\xcb\xcc\xd9\xdc\xde\xff'
+    for at in range(len(usual)):
+        edits = [usual[:at] + bytes([mark]) + usual[at + cut :] for mark in marks for cut in (0, 1)]
+        assert_same([value for edit in edits for value in [edit] * COPIES + [b""]])
+
+
+@pytest.mark.parametrize("policy", ["greedy", "auto", "hash"])
+def test_pools_give_the_same_outcomes_and_state_either_way(policy):
     draw, values = random.Random(1), []
-    for number in range(4000):
-        names = draw.choices(["abc", "ab", "abz", "ga", "g"], [40, 1, 1, 1, 1])[0]
+    shapes = [
+        {"cost": 1},
+        {"options": ["ab", "c"]},
+        *({"costs": n} for n in ["abc", "ga", "g", "az"]),
+    ]
+    for number in range(6000):
+        if number % 60 == 0:
+            ((field, names),) = draw.choice(shapes).items()
+            encode = draw.choice([lambda job: json.dumps(job).encode(), msgpack.packb])
         event = {
-            "id": draw.choices([number, number - 3, number - 200], [40, 1, 1])[0],
-            "pool": draw.choices("xyz", [20, 2, 1])[0],
+            "id": draw.choices([number, number - 3, number - 400], [200, 1, 1])[0],
+            "pool": draw.choices("xyz", [2, 2, 1])[0],
+            "payload": [number],
+            field: draw_costs(draw, names),
         }
-        event["costs"] = {name: draw.randint(0, 9) for name in names}
-        if draw.random() < 0.02:
+        if draw.random() < 0.01:
             event = {"type": "machine", "name": draw.choice("ab"), "group": "g", "pool": "x"}
             event["state"] = draw.choices(["active", "draining"], [4, 1])[0]
-        values.append(json.dumps(event).encode() if number % 100 < 70 else msgpack.packb(event))
-    results = []
-    for events in (decode_many(values), list(map(codec.decode, values))):
-        settings = {"*": PoolSettings(dedupe=100), "y": PoolSettings(load="open", job_timeout=50)}
-        pools = Pools(settings, Topics("glb"))
-        outcomes = pools.apply(events, range(4000), range(4000))
-        results.append((msgspec.to_builtins(outcomes), pools.save()))
-    assert results[0] == results[1]
+        values.append(encode(event))
+    settings = {
+        "x": PoolSettings(policy=policy, dedupe=100),
+        "y": PoolSettings(policy=policy, load="open", job_timeout=50),
+    }
+    plain, bulk, outcomes = Pools(settings, Topics("glb")), Pools(settings, Topics("glb")), {}
+    expected = plain.apply(list(map(codec.decode, values)), range(6000), range(6000))
+    for pool, share in decode_many(values, {}).items():
+        places = share.places.tolist()
+        assert sum(len(event) for event in share.events if isinstance(event, Alike)) > 1000
+        outcomes |= zip(places, bulk.apply_to(pool, share.events, places, places), strict=True)
+    assert [outcomes[place] for place in range(6000)] == expected
+    assert bulk.save() == plain.save()
+
+
+def draw_costs(draw, names):
+    if isinstance(names, list):
+        return [draw_costs(draw, option) for option in names]
+    return {name: draw.randint(0, 9) for name in names} if names != 1 else draw.randint(0, 9)

@@ -30,7 +30,7 @@ class Hindsight:
     def add(self, batch: Batch) -> None:
         if (kept := self._kept) is not None:
             before = kept.terms + kept.members
-            kept.add(batch, 0, len(batch.jobs))
+            kept.add(batch, 0, len(batch.ids))
             self._budget.terms -= kept.terms + kept.members - before
             if len(kept) > JOBS or self._budget.terms < 0:
                 self._give_up(kept)

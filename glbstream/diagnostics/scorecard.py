@@ -73,7 +73,7 @@ class Scorecard:
             shadow.balancer.assign(batch)
         if self.hindsight:
             self.hindsight.add(batch)
-        start, size = 0, len(batch.jobs)
+        start, size = 0, len(batch.ids)
         while (stop := self.since + self._point_at - batch.first) <= size:
             self._bound.add(batch, start, stop)
             self._wait(_Point(batch.first + stop, self._bound.value()))

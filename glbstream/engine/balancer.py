@@ -31,9 +31,9 @@ class Balancer:
             phase = self.policy.step(work)
             spans.append((work.done - start, self.policy.epoch, phase))
         if self.ledger.books.is_open:
-            opened = zip(batch.jobs, batch.times, parts(work), strict=True)
-            for seq, (job, time, loads) in enumerate(opened, batch.first):
-                self.open.add(job.id, seq, (time, *loads))
+            opened = zip(batch.ids, batch.times, parts(work), strict=True)
+            for seq, (job_id, time, loads) in enumerate(opened, batch.first):
+                self.open.add(job_id, seq, (time, *loads))
         return work, spans
 
     def release(self, job_id: JobId) -> None:

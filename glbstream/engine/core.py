@@ -5,14 +5,13 @@ event, a release, a newly learnt name) first settles the jobs before it, so the 
 is cut into batches changes nothing.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Protocol
 
 import msgspec
 from msgspec import Struct
 
 from .. import limits
-from ..codec import ScannedJob
 from ..compiled import Longs
 from ..events import Assignment, Done, Event, Job, JobId, Machine, Notice, Rejection
 from ..policies.base import Batch
@@ -20,6 +19,7 @@ from ..settings import PoolSettings
 from ..text import quoted
 from ..topic_names import Topics, delivery_topic
 from . import roster
+from .alike import Alike
 from .balancer import Balancer
 from .clock import Clock
 from .fleet import Fleet, Member
@@ -75,7 +75,7 @@ class PoolCore:
         self._shapes = Shapes()
         self._settings_saved = False
         self._pending = Pending()
-        self._decided: list[tuple[list[int], list[Assignment]]] = []
+        self._outcomes: list[Outcome] = []  # of the records that are being applied
         self._offsets: Sequence[int] = ()
 
     def start(self) -> None:
@@ -83,42 +83,27 @@ class PoolCore:
 
     def apply(
         self,
-        events: Sequence[Event | Rejection],
+        events: Iterable[Event | Rejection | Alike],
         offsets: Sequence[int],
         times: Sequence[float | None],
-        places: Iterable[int],
-        outcomes: list[Outcome],
-    ) -> None:
-        """Apply the events at `places`, and write what became of each into `outcomes`."""
-        self._offsets = offsets
-        timed = self._is_timed
-        rest = iter(places)
-        place = next(rest, None)
-        while place is not None:
-            event = events[place]
-            if timed:
-                self._advance(times[place])
-            if isinstance(event, Job):
-                rejection = self._admit(event, place)
-            elif isinstance(event, Done):
-                rejection = None
-                self._finish(event.id)
-            elif isinstance(event, Machine):
-                rejection = self._roster.declare(event)
-            else:
-                rejection = event
-            if rejection is not None:
-                outcomes[place] = rejection
-                self.tally.rejected += 1
-            elif isinstance(event, ScannedJob) and not timed:
-                place = self._admit_alike(event, events, rest)
+    ) -> list[Outcome]:
+        """What became of each record: an assignment, a rejection, or None if it needs no answer."""
+        outcomes: list[Outcome] = [None] * len(offsets)
+        self._outcomes, self._offsets, timed, place = outcomes, offsets, self._is_timed, 0
+        for entry in events:
+            if isinstance(entry, Alike) and not timed and self._admit_alike(entry, place):
+                place += len(entry)
                 continue
-            place = next(rest, None)
+            for event in entry if isinstance(entry, Alike) else (entry,):
+                if timed:
+                    self._advance(times[place])
+                if rejection := self._take(event, place):
+                    outcomes[place] = rejection
+                    self.tally.rejected += 1
+                place += 1
         self._settle()
-        for decided, assignments in self._decided:
-            for place, assignment in zip(decided, assignments, strict=True):
-                outcomes[place] = assignment
-        self._decided, self._offsets = [], ()
+        self._outcomes, self._offsets = [], ()
+        return outcomes
 
     def configure(self, settings: PoolSettings) -> None:
         """Take new settings. Machines, loads and open jobs stay, and a new epoch begins."""
@@ -156,9 +141,20 @@ class PoolCore:
     def _is_timed(self) -> bool:
         return self.settings.load == "open" or len(self.balancer.open) > 0
 
+    def _take(self, event: Event | Rejection, place: int) -> Rejection | None:
+        if isinstance(event, Job):
+            return self._admit(event, place)
+        if isinstance(event, Done):
+            self._finish(event.id)
+            return None
+        return self._roster.declare(event) if isinstance(event, Machine) else event
+
+    @property
+    def _next_seq(self) -> int:
+        return self.tally.jobs + len(self._pending.ids)
+
     def _admit(self, job: Job, place: int) -> Rejection | None:
-        pending, job_id = self._pending, job.id
-        seq = self.tally.jobs + len(pending.jobs)
+        job_id, seq = job.id, self._next_seq
         earlier = self._recent.seq_of.get(job_id)
         is_open = self.settings.load == "open"
         if (earlier is not None or is_open) and (fault := self._refusal(job_id, seq, earlier)):
@@ -180,27 +176,20 @@ class PoolCore:
             self._settle()
         return None
 
-    def _admit_alike(
-        self, last: ScannedJob, events: Sequence[Any], rest: Iterator[int]
-    ) -> int | None:
-        """Admit the jobs that differ from the last only in their costs, and in having unseen ids.
-
-        `_admit` would find nothing else to do for them. Returns the first place that is not one.
-        """
-        pending, seq_of, names = self._pending, self._recent.seq_of, last.names
-        shape = pending.shapes[-1][0] if pending.jobs else None
-        if last.costs is None or shape is None or shape.unknown or shape.costs is not None:
-            return next(rest, None)
-        kind, places, jobs, costs = type(last), pending.places, pending.jobs, pending.costs
-        for seq, place in enumerate(rest, self.tally.jobs + len(jobs)):
-            job = events[place]
-            if type(job) is not kind or job.names is not names or job.id in seq_of:
-                return place
-            seq_of[job.id] = seq
-            places.append(place)
-            jobs.append(job)
-            costs.append(job.packed)
-        return None
+    def _admit_alike(self, jobs: Alike, place: int) -> bool:
+        """Admit all at once if `_admit` would have nothing to say of any. Otherwise admit none."""
+        if not self._recent.seq_of.keys().isdisjoint(jobs.ids):
+            return False
+        key, _ = key_and_costs(jobs.model)
+        shape = self._shapes.get(key) or self._new_shape(key, jobs.model)
+        if isinstance(shape, Rejection) or shape.unknown or not shape.size:
+            return False
+        if self._pending.terms + shape.size * len(jobs) > _TERMS_IN_BATCH:
+            return False
+        if not self._recent.admit_unseen(jobs.ids, self._next_seq):
+            return False
+        self._pending.add_alike(place, jobs, shape)
+        return True
 
     def _refusal(self, job_id: JobId, seq: int, earlier: int | None) -> Rejection | None:
         is_open, still_open = self.settings.load == "open", self.balancer.open.page_of
@@ -208,7 +197,7 @@ class PoolCore:
             cause = f"was already assigned, as seq {earlier}"
         elif is_open and (job_id in still_open or self._is_pending(job_id)):
             cause = "is still open"
-        elif is_open and len(still_open) + len(self._pending.jobs) >= limits.OPEN_JOBS:
+        elif is_open and len(still_open) + len(self._pending.ids) >= limits.OPEN_JOBS:
             return Rejection(
                 "pool_full",
                 f"The pool has {limits.OPEN_JOBS:,} open jobs, which is the limit. "
@@ -222,7 +211,7 @@ class PoolCore:
         return self._recent.seq_of.get(job_id, -1) >= self.tally.jobs
 
     def _new_shape(self, key: Hashable, job: Job) -> Shape | Rejection:
-        if rejection := self._roster.meet(names_in(job), self.tally.jobs + len(self._pending.jobs)):
+        if rejection := self._roster.meet(names_in(job), self._next_seq):
             return rejection
         shape = self._shapes.resolve(key, job, self.fleet)
         if shape.unknown and not any(n.event == "unknown machine" for n in self.notices):
@@ -232,21 +221,20 @@ class PoolCore:
     def _settle(self) -> None:
         """Decide the jobs that are pending."""
         pending, tally = self._pending, self.tally
-        if not pending.jobs:
+        if not pending.ids:
             return
         self._pending = Pending()
         offers, fleet = pending.offers(), self.fleet
         groups = fleet.groups()[1] if any(s.has_group for s, _ in pending.shapes) else NO_GROUPS
         unit = self.settings.max_job_load or 0.0
         tally.largest, oversize = scale(offers, fleet.speed, groups, tally.largest, unit)
-        batch = Batch(pending.jobs, pending.times, offers, groups, fleet, tally.jobs)
+        batch = Batch(pending.ids, pending.job, pending.times, offers, groups, fleet, tally.jobs)
         work, spans = self.balancer.assign(batch)
-        self._recent.record(tally.jobs, [job.id for job in pending.jobs], self.settings.dedupe)
+        self._recent.record(tally.jobs, pending.ids, self.settings.dedupe)
         tally.jobs += work.size
         tally.oversize += oversize
         self.notices += work.notices
-        offsets = [self._offsets[place] for place in pending.places]
-        self._decided.append((pending.places, pending.assignments(self.name, work, spans, offsets)))
+        pending.answer(self.name, work, spans, self._offsets, self._outcomes)
         if self.observer:
             self.observer.offered(batch)
 

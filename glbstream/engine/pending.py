@@ -1,13 +1,17 @@
 """Jobs that were admitted, and wait to be decided together."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from ..events import Assignment, Job
+from ..events import Assignment, Job, JobId
 from ..policies.base import Work
 from ..policies.kernel import MACHINE, TERM
+from .alike import Alike, one_by_one
 from .balancer import Span, parts
 from .offers import Offers
 from .shapes import Shape
@@ -15,28 +19,46 @@ from .shapes import Shape
 
 class Pending:
     def __init__(self) -> None:
-        self.places: list[int] = []  # where each job stands among the events being applied
-        self.jobs: list[Job] = []
-        self.costs: list[bytes] = []  # of each job's terms
+        self.ids: list[JobId] = []
         self.times: list[float] = []
-        self.shapes: list[
-            tuple[Shape, int]
-        ] = []  # each with the first of the jobs in a row with it
+        self.shapes: list[tuple[Shape, int]] = []  # each with the first of a row of jobs
         self.terms = 0
+        self._places: list[int] = []  # where each job stands among the records being applied
+        self._admitted: list[Job | Alike] = []
+        self._payloads: list[Any] = []
+        self._costs = bytearray()  # of the terms
 
     def add(self, place: int, job: Job, shape: Shape, costs: bytes) -> None:
+        self._add(job, 1, shape, costs)
+        self._places.append(place)
+        self.ids.append(job.id)
+        self._payloads.append(job.payload)
+
+    def add_alike(self, place: int, jobs: Alike, shape: Shape) -> None:
+        self._add(jobs, len(jobs), shape, jobs.costs)
+        self._places += range(place, place + len(jobs))
+        self.ids += jobs.ids
+        self._payloads += jobs.payloads
+
+    def _add(self, jobs: Job | Alike, count: int, shape: Shape, costs: bytes) -> None:
         if not self.shapes or self.shapes[-1][0] is not shape:
-            self.shapes.append((shape, len(self.jobs)))
-        self.places.append(place)
-        self.jobs.append(job)
-        self.costs.append(
-            costs if shape.costs is None else np.frombuffer(costs)[shape.costs].tobytes()
-        )
-        self.terms += shape.size
+            self.shapes.append((shape, len(self.ids)))
+        if shape.costs is not None:
+            costs = np.frombuffer(costs).reshape(count, -1).take(shape.costs, axis=1).tobytes()
+        self._admitted.append(jobs)
+        self._costs += costs
+        self.terms += count * shape.size
+
+    def job(self, index: int) -> Job:
+        return self._jobs[index]
+
+    @cached_property
+    def _jobs(self) -> list[Job]:
+        return list(one_by_one(self._admitted))
 
     def offers(self) -> Offers:
         """The jobs' options, with costs that `offers.scale` has yet to turn into loads."""
-        jobs, starts, terms = len(self.jobs), [0], bytearray()
+        starts, terms = [0], bytearray()
         for shape, run in self._runs():
             starts += range(
                 starts[-1] + shape.size, starts[-1] + shape.size * len(run) + 1, shape.size
@@ -45,41 +67,43 @@ class Pending:
         return Offers(
             np.array(starts, np.int64),
             np.frombuffer(terms, np.int32).reshape(-1, 2),
-            np.frombuffer(bytearray().join(self.costs)),
-            np.empty(jobs),
+            np.frombuffer(self._costs),
+            np.empty(len(self.ids)),
         )
 
-    def assignments(
-        self, pool: str, work: Work, spans: list[Span], offsets: list[int]
-    ) -> list[Assignment]:
+    def answer(
+        self, pool: str, work: Work, spans: list[Span], offsets: Sequence[int], outcomes: list[Any]
+    ) -> None:
+        """Write each job's assignment to its place in `outcomes`."""
         names, first, picks = work.batch.fleet.names, work.batch.first, work.choices.picks
         rows = zip(
-            self.jobs,
+            self._places,
+            self.ids,
             range(first, first + work.size),
-            offsets,
-            [names[slot] for slot in picks[:, MACHINE].tolist()],
+            picks[:, MACHINE].tolist(),
             work.choices.load.tolist(),
+            self._payloads,
             strict=True,
         )
-        assignments = [
-            Assignment(job.id, pool, seq, at, {name: load}, epoch, name, None, phase, job.payload)
-            for count, epoch, phase in spans
-            for job, seq, at, name, load in islice(rows, count)
-        ]
+        for count, epoch, phase in spans:
+            for place, job_id, seq, slot, load, payload in islice(rows, count):
+                name, at = names[slot], offsets[place]
+                outcomes[place] = Assignment(
+                    job_id, pool, seq, at, {name: load}, epoch, name, None, phase, payload
+                )
         if with_options := [(j, s) for s, run in self._runs() if s.options for j in run]:
             chosen, terms = parts(work), (picks[:, TERM] - work.batch.offers.starts[:-1]).tolist()
             for j, shape in with_options:
                 slots, loads = chosen[j][::2], chosen[j][1::2]
-                assignments[j] = replace(
-                    assignments[j],
+                outcomes[self._places[j]] = replace(
+                    outcomes[self._places[j]],
                     loads={names[slot]: load for slot, load in zip(slots, loads, strict=True)},
                     machine=names[slots[0]] if len(slots) == 1 else None,
                     option=shape.options[terms[j]],
                 )
-        return assignments
 
     def _runs(self) -> list[tuple[Shape, range]]:
-        stops = [first for _, first in self.shapes[1:]] + [len(self.jobs)]
+        stops = [first for _, first in self.shapes[1:]] + [len(self.ids)]
         return [
             (shape, range(first, stop))
             for (shape, first), stop in zip(self.shapes, stops, strict=True)

@@ -1,12 +1,14 @@
 """The pools of one log: each event goes to the pool that it names."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from .. import limits
 from ..events import Event, Notice, Rejection
 from ..settings import TEMPLATE, PoolSettings
 from ..text import quoted
 from ..topic_names import Topics
+from .alike import Alike, one_by_one
 from .core import Outcome, PoolCore
 from .state import Changes, Stored
 
@@ -33,23 +35,31 @@ class Pools(dict[str, PoolCore]):
         times: Sequence[float | None],
     ) -> list[Outcome]:
         """What became of each event: an assignment, a rejection, or None if it needs no answer."""
-        outcomes: list[Outcome] = [None] * len(events)
-        names = [event.pool for event in events]
-        places: dict[str, list[int]] = {name: [] for name in dict.fromkeys(names)}
+        places: dict[str, list[int]] = {}
+        for place, event in enumerate(events):
+            places.setdefault(event.pool, []).append(place)
         if len(places) == 1:
-            places[names[0]] += range(len(names))
-        else:
-            for place, name in enumerate(names):
-                places[name].append(place)
+            return self.apply_to(events[0].pool, events, offsets, times)
+        outcomes: list[Outcome] = [None] * len(events)
         for name, own in places.items():
-            pool = self.open(name)
-            if isinstance(pool, PoolCore):
-                pool.apply(events, offsets, times, own, outcomes)
-                self._touch(pool)
-                continue
-            for place in own:
-                fault = events[place]
-                outcomes[place] = fault if isinstance(fault, Rejection) else pool
+            columns: list[Any] = [[column[p] for p in own] for column in (events, offsets, times)]
+            for place, outcome in zip(own, self.apply_to(name, *columns), strict=True):
+                outcomes[place] = outcome
+        return outcomes
+
+    def apply_to(
+        self,
+        name: str,
+        events: Iterable[Event | Rejection | Alike],
+        offsets: Sequence[int],
+        times: Sequence[float | None],
+    ) -> list[Outcome]:
+        """As `apply`, for the events of one pool."""
+        pool = self.open(name)
+        if isinstance(pool, Rejection):
+            return [e if isinstance(e, Rejection) else pool for e in one_by_one(events)]
+        outcomes = pool.apply(events, offsets, times)
+        self._touch(pool)
         return outcomes
 
     def open(self, name: str) -> PoolCore | Rejection:

@@ -11,7 +11,6 @@ from itertools import chain
 import numpy as np
 from msgspec import Struct
 
-from ..codec import ScannedJob
 from ..compiled import Ints, Longs
 from ..events import Job
 from .fleet import Fleet
@@ -37,8 +36,6 @@ def key_and_costs(job: Job) -> tuple[Hashable, bytes]:
         return tuple(map(tuple, job.options)), _packer(len(costs))(*costs)
     if job.costs is None:
         return None, _packer(1)(job.cost)
-    if isinstance(job, ScannedJob):
-        return job.names, job.packed
     return tuple(job.costs), _packer(len(job.costs))(*job.costs.values())
 
 
@@ -48,8 +45,6 @@ def _packer(count: int) -> Callable[..., bytes]:
 
 
 def names_in(job: Job) -> Sequence[str]:
-    if isinstance(job, ScannedJob) and job.costs is not None:
-        return job.names or ()
     return list(job.costs or dict.fromkeys(chain.from_iterable(job.options or ())))
 
 

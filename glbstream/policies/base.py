@@ -1,7 +1,7 @@
 """What a policy is, and the batch that it works through."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..engine.fleet import Fleet
 from ..engine.ledger import Books, Ledger
 from ..engine.offers import Groups, Offers
-from ..events import Job, Notice, Phase
+from ..events import Job, JobId, Notice, Phase
 from ..settings import PoolSettings
 from . import kernel
 from .order import Rule
@@ -20,7 +20,8 @@ from .order import Rule
 class Batch:
     """Jobs that were admitted in a row, while the fleet stood still."""
 
-    jobs: Sequence[Job]
+    ids: Sequence[JobId]
+    job: Callable[[int], Job]  # by its place in the batch, for the policies that look at it
     times: Sequence[float]  # on the pool's clock; kept only where loads are open
     offers: Offers
     groups: Groups  # empty unless a job names a group

@@ -28,7 +28,7 @@ class Hash(Policy):
     """Kafka's partitioner, keyed by the job's id."""
 
     def step(self, work: Work) -> None:
-        redeem(work, murmur2([str(job.id).encode() for job in work.batch.jobs]))
+        redeem(work, murmur2([str(job_id).encode() for job_id in work.batch.ids]))
 
 
 class TwoChoices(Policy):

@@ -57,7 +57,7 @@ class Plugin(Policy):
     def step(self, work: Work) -> None:
         if self._custom is None:
             raise InputError(f"The policy {quoted(self._name)} is not installed. Install it.")
-        job, fleet, options = work.batch.jobs[work.done], work.batch.fleet, _options(work)
+        job, fleet, options = work.batch.job(work.done), work.batch.fleet, _options(work)
         try:
             index = operator.index(
                 self._custom.choose(decoded(job), options, _Loads(fleet, work.ledger))
