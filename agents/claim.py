@@ -36,9 +36,8 @@ class Claim:
         self._transactor: Transactor | None = None
         self._inbox: Inbox | None = None
         self._runner: Runner | None = None
-        self._astray: int | None = (
-            None  # where the inbox stood at the last check, if Faust was elsewhere
-        )
+        # Where the inbox stood at the last check, if Faust was elsewhere.
+        self._astray: int | None = None
 
     async def fence(self) -> None:
         """Shut out the last owner. The changelog's end is then final, and recovery can begin."""
@@ -122,6 +121,10 @@ class Claim:
     def lag(self) -> int:
         end = self._consumer.fetch_state(self._source)[1]
         return max(0, end - self._runner.committed) if self._runner and end else 0
+
+    def excuse(self) -> None:
+        """Time spent waiting for a broker is no stall."""
+        self._moved_at = time.monotonic()
 
     def stalled_for(self) -> float:
         """For how many seconds there has been work to do, and no progress. Call it regularly."""

@@ -242,6 +242,8 @@ class Service:
         now = time.monotonic()
         if self.outage:
             self.health.excuse()
+            for claim in self.claims.values():
+                claim.excuse()
             return
         if failure := self._consumer.failure:
             self._on_fatal(failure)

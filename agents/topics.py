@@ -87,11 +87,15 @@ class TopicAdmin:
     ) -> dict[str, int]:
         found = await self.partitions()
         if missing := [topic for topic in configs if not found.get(topic)]:
-            brokers = len((await self._admin.describe_cluster())["brokers"])
+            brokers = max(1, len((await self._admin.describe_cluster())["brokers"]))
             replicas = self._settings.replication or min(3, brokers)
             safety = {"min.insync.replicas": "2"} if replicas >= 3 else {}
             new = [NewTopic(t, partitions, replicas, None, configs[t] | safety) for t in missing]
-            _raise_for("create", (await self._admin.create_topics(new)).topic_errors)
+            results = (await self._admin.create_topics(new)).topic_errors
+            too_few = errors.InvalidReplicationFactorError
+            if replicas <= brokers and any(code == too_few.errno for _, code, _ in results):
+                raise too_few("No broker can take a new topic yet.")  # as while they restart
+            _raise_for("create", results)
         async with asyncio.timeout(30):
             while not all(found.get(topic) for topic in configs):
                 await asyncio.sleep(0.05)

@@ -86,7 +86,7 @@ def test_a_worker_waits_out_an_outage_at_its_start_and_under_load(java, tmp_path
         cluster.start()
         worker.ready()
         with Traffic(deployment) as traffic:
-            traffic.await_answers()
+            wait_for(lambda: len(deployment.read("assignments")) > 300, "steady load")
             cluster.kill()
             # The outage outlasts our requests' timeouts.
             sent = len(traffic.ids)
@@ -104,6 +104,7 @@ def test_a_worker_waits_out_an_outage_at_its_start_and_under_load(java, tmp_path
             worker.ready()
         traffic.assert_undisturbed()
         traffic.assert_monitored()
+        assert not [e for e in worker.events() if "no progress" in e.get("why", "")]
 
 
 def test_three_brokers_lose_a_leader(java, tmp_path):

@@ -134,6 +134,11 @@ def test_a_machines_unusable_topic_does_not_stop_dispatch(deployment):
     assert deployment.run("verify").returncode == 0
 
 
+def test_more_replicas_than_brokers(deployment):
+    deployment.configure(replication=3)
+    assert "replication factor" in deployment.worker().refusal()
+
+
 def test_a_group_timeout_that_the_broker_will_not_have(java, tmp_path):
     strict = {"group.min.session.timeout.ms": 6000}
     with (

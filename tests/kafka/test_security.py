@@ -7,6 +7,7 @@ import os
 import re
 import secrets
 import subprocess
+import sys
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from glbstream.agents import Client
 from glbstream.errors import GlbstreamError
 from glbstream.settings import Settings
 
-from ..broker import Cluster
+from ..broker import Child, Cluster
 from ..conftest import ROOT
 from .deployment import wait_for
 
@@ -118,6 +119,42 @@ async def test_each_way_in_works_and_shows_no_secret(cluster, deployment, way, c
     shown += [repr(pages), worker.output(), repr(Settings.load(deployment.config, **settings))]
     assert cluster.password not in "".join(shown)
     assert worker.events("taking the partitions afresh") == []
+
+
+HOST_APP = """
+import os, ssl, faust
+from glbstream.agents import attach
+
+name = os.environ["GLB_NAME"]
+login = faust.SASLCredentials(
+    mechanism="SCRAM-SHA-256",
+    username=os.environ["USER_NAME"],
+    password=os.environ["USER_PASSWORD"],
+    ssl_context=ssl.create_default_context(cafile=os.environ["CA_FILE"]),
+)
+app = faust.App(
+    name + "-host", broker=os.environ["BROKER"], broker_credentials=login, table_standby_replicas=0
+)
+attach(app, {"name": name, "partitions": 1})
+app.main()
+"""
+
+
+def test_attached_agents_log_in_as_their_host_does(cluster, deployment, tmp_path):
+    deployment.configure(partitions=1, pools={"*": {}})
+    deployment.create("jobs")
+    deployment.send([JOB])
+    (tmp_path / "host.py").write_text(HOST_APP)
+    variables = {
+        "GLB_NAME": deployment.name,
+        "BROKER": f"kafka://{cluster.sasl_address}",
+        "USER_NAME": cluster.username,
+        "USER_PASSWORD": cluster.password,
+        "CA_FILE": cluster.ca_file,
+    }
+    command = [sys.executable, "host.py", "worker", "--without-web"]
+    with Child(command, tmp_path / "host.log", cwd=tmp_path, env=os.environ | variables):
+        assert deployment.diagnostics(1)["default"]["loads"] == {"a": 1}
 
 
 def mistakes(cluster):

@@ -9,6 +9,7 @@ from collections import Counter
 from .deployment import loads, wait_for
 
 MACHINES = ["a", "b", "c"]
+GARBAGE = b"\xffgarbage"
 
 
 def pools(name):
@@ -33,7 +34,10 @@ class Traffic(threading.Thread):
         self._deployment, self._rate, self._most = deployment, rate, most
         self._random = random.Random(seed)
         self._stopping = threading.Event()
-        self._producer = deployment.producer(message_timeout_ms=0, reconnect_backoff_max_ms=200)
+        # With more requests in flight, librdkafka can write a batch twice when a leader changes.
+        self._producer = deployment.producer(
+            message_timeout_ms=0, reconnect_backoff_max_ms=200, max_in_flight=1
+        )
 
     def __enter__(self):
         self.start()
@@ -62,7 +66,7 @@ class Traffic(threading.Thread):
             self._send(json.dumps({"type": "done", "id": finished, "pool": pool}), pool)
         if draw.random() < 0.01:
             self.garbage += 1
-            self._send(b"\xffgarbage", pool)
+            self._send(GARBAGE, pool)
 
     def _send(self, value, pool):
         deployment, astray = self._deployment, self._random.random() < 0.1
@@ -93,7 +97,6 @@ class Traffic(threading.Thread):
     def assert_undisturbed(self):
         deployment = self._deployment
         assignments = deployment.assert_exactly_once(self.ids)
-        assert len(deployment.dead_letters(self.garbage)) == self.garbage
         for machine in MACHINES:
             own = [a for a in assignments if a["pool"] == "copied" and a["machine"] == machine]
             copies = deployment.await_records(f"to.{machine}", len(own))
@@ -109,6 +112,29 @@ class Traffic(threading.Thread):
         strays, copies = wait_for(strays_and_copies, "the last events to be forwarded")
         assert strays
         assert strays == copies
+
+        due = self._due_dead_letters()
+        assert len(due) >= self.garbage
+        letters = [
+            (int(h["glb.error.partition"]), int(h["glb.error.offset"]), h["glb.error.reason"])
+            for h in deployment.dead_letters(len(due))
+        ]
+        assert sorted(letters) == sorted(due), set(letters) ^ set(due)
+
+    def _due_dead_letters(self):
+        """By the log: the garbage, and any job that our own producer has written twice."""
+        due, seen = [], set()
+        for record in self._deployment.read("jobs"):
+            place = record.partition(), record.offset()
+            if record.value() == GARBAGE:
+                due.append((*place, b"undecodable"))
+            elif "costs" in (job := loads(record.value())):
+                if (job["id"], record.partition()) in seen and place[0] == self._deployment.home(
+                    job["pool"]
+                ):
+                    due.append((*place, b"duplicate"))
+                seen.add((job["id"], record.partition()))
+        return due
 
     def assert_monitored(self):
         """The monitor's loads are the sums of the published assignments."""
