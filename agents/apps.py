@@ -108,6 +108,7 @@ def own_app(
         broker_request_timeout=max(timeout, 20.0) + 10,
         # A spare worker fetches nothing, and must not leave the group for that.
         broker_max_poll_interval=1e9,
+        consumer_max_fetch_size=4_000_000,
         consumer_metadata_max_age_ms=30_000,
         stream_wait_empty=False,
         table_standby_replicas=0,

@@ -3,10 +3,11 @@
 import asyncio
 import functools
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from itertools import compress
 from operator import attrgetter
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from glbstream.engine.pools import Pools
 from glbstream.events import Assignment, Rejection
@@ -14,10 +15,11 @@ from glbstream.settings import Settings
 from glbstream.text import quoted
 
 from . import store
+from .columns import Columns, Headers, Record, size_of
 from .eras import Era, eras_in
 from .inbox import Inbox, Taken
-from .intake import Intake, home, size_of, take_in
-from .log import Headers, Log, Record, Row, Transaction
+from .intake import Intake, home, take_in
+from .log import Log, Row, Transaction
 from .outputs import assignment_rows, dead_letter_row, forwarded_row
 from .pace import Pace
 from .progress import Progress
@@ -52,7 +54,7 @@ class Dispatcher:
         self._store = store.Store(table.records, log.partitions)
         self._pools = Pools(settings.pools, log.topics)
         self._pace = Pace()
-        self._ahead: list[Record] = []  # taken from the inbox, and left for the next commit
+        self._ahead = Columns.of([])  # taken from the inbox, and left for the next commit
         self._ahead_to = 0
         self._copies: dict[str, list[_Copy]] = {}
         self._rejected: list[tuple[Record, Rejection]] = []
@@ -96,7 +98,7 @@ class Dispatcher:
 
     def _decide(self, taken: Taken | None) -> Transaction:
         if taken:
-            self._ahead, self._ahead_to = taken.records(), taken.stop
+            self._ahead, self._ahead_to = taken.columns(), taken.stop
         log, transaction, done = self._log, Transaction(self.position), 0
         counts: Counter[str] = Counter()
         for records in self._pace.slices(self._ahead, self._pools):
@@ -105,9 +107,9 @@ class Dispatcher:
         saved = self._pools.save()
         for name, changes in saved.items():
             self._store.write(name, changes)
-        del self._ahead[:done]
+        self._ahead = self._ahead[done:] or Columns.of([])
         self.position = transaction.position = (
-            self._ahead[0].offset if self._ahead else self._ahead_to
+            int(self._ahead.offsets[0]) if self._ahead else self._ahead_to
         )
         transaction.add(
             log.topics.dispatcher_state, self._partition, self._store.seal(self.position)
@@ -119,38 +121,38 @@ class Dispatcher:
         )
         return transaction
 
-    def _dispatch(
-        self, records: Sequence[Record], transaction: Transaction, counts: Counter[str]
-    ) -> None:
+    def _dispatch(self, records: Columns, transaction: Transaction, counts: Counter[str]) -> None:
         """Work pool by pool, and answer in the order of the log."""
-        answers: list[Row | None] = [None] * len(records)
+        offsets, rows = [], []
         for intake in take_in(records):
             if (partition := home(intake.pool, self._log.partitions)) != self._partition:
                 counts["forwarded"] += self._forward(intake, partition, transaction)
                 continue
             # Stop before each machine event, which may change where the copies so far should go.
-            for part in intake.cut_at_machines():
-                for place, row in self._apply(part):
-                    answers[place] = row
-        rows = list(filter(None, answers))
+            for assigned, own in map(self._apply, intake.cut_at_machines()):
+                offsets.append(assigned.offsets)
+                rows += own
+        if len(offsets) > 1:
+            rows = [rows[place] for place in np.concatenate(offsets).argsort().tolist()]
         transaction.add(self._log.topics.assignments, self._partition, rows)
         counts["assigned"] += len(rows)
 
-    def _apply(self, intake: Intake) -> Iterator[tuple[int, Row]]:
-        """Run a pool. Returns the place and the row of each assignment."""
+    def _apply(self, intake: Intake) -> tuple[Columns, list[Row]]:
+        """Run a pool. Returns the jobs that it assigned, and their assignments."""
         outcomes: list[Any] = intake.apply(self._pools)
-        places, records, packed = intake.places, intake.records, intake.packed
-        if set(map(type, outcomes)) != {Assignment}:
-            pairs = zip(records, outcomes, strict=True)
+        records, packed, kinds = intake.records, intake.packed, set(map(type, outcomes))
+        if Rejection in kinds:
+            pairs = zip(records.records(), outcomes, strict=True)
             self._rejected += [pair for pair in pairs if isinstance(pair[1], Rejection)]
+        if kinds != {Assignment}:
             kept = [isinstance(outcome, Assignment) for outcome in outcomes]
-            outcomes, places = list(compress(outcomes, kept)), list(compress(places, kept))
-            records, packed = list(compress(records, kept)), list(compress(packed, kept))
+            outcomes, packed = list(compress(outcomes, kept)), list(compress(packed, kept))
+            records = records[np.flatnonzero(kept)]
         rows = assignment_rows(outcomes, packed, records)
         if rows and self._pools[intake.pool].delivers:
             for assignment, row in zip(outcomes, rows, strict=True):
                 self._copy(assignment, row)
-        return zip(places, rows, strict=True)
+        return records, rows
 
     def _forward(self, intake: Intake, partition: int, transaction: Transaction) -> int:
         """Send strays home, unless they are of no use there either. Returns how many went."""

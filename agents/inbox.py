@@ -2,13 +2,15 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-from .log import Fetched, Record
+from .columns import Columns
+from .log import Fetched
 
 # Past either of these, fetching stops. They also bound a transaction.
 _BYTES = 12_000_000
 _RECORDS = 40_000
+_GATHER_SECONDS = 0.25
 
 
 class Inbox:
@@ -21,6 +23,7 @@ class Inbox:
         self._size = 0
         self._hold = hold
         self._arrived = asyncio.Event()
+        self._gathered = asyncio.Event()  # It is full, or has nearly all that there is.
 
     def __len__(self) -> int:
         return self.expected - self._taken
@@ -35,19 +38,25 @@ class Inbox:
             self.expected = fetched.stop
             self._size += fetched.size
             self._arrived.set()
-            if len(self) >= _RECORDS or self._size >= _BYTES:
+            if is_full := len(self) >= _RECORDS or self._size >= _BYTES:
                 self._hold(True)
+            if is_full or 4 * (fetched.end - fetched.stop) < _RECORDS:
+                self._gathered.set()
 
     async def wait(self, timeout: float | None = None) -> bool:
+        """Wait for records. If many more are on their way, let them gather: a commit costs time."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self._arrived.wait()
+            async with asyncio.timeout(_GATHER_SECONDS):
+                await self._gathered.wait()
         return bool(self._waiting)
 
     def take(self) -> "Taken":
         taken = Taken(self._waiting, self._taken, self.expected)
         self._waiting, self._size, self._taken = [], 0, self.expected
         self._arrived.clear()
+        self._gathered.clear()
         self._hold(False)
         return taken
 
@@ -58,13 +67,9 @@ class Taken:
     def __init__(self, fetches: list[Fetched], start: int, stop: int) -> None:
         self._fetches, self.start, self.stop = fetches, start, stop
 
-    def records(self) -> list[Record]:
-        records: list[Record] = []
-        position = self.start
+    def columns(self) -> Columns:
+        parts, position = [], self.start
         for fetched in self._fetches:
-            fresh: Sequence[Record] = fetched.records()
-            records += (
-                fresh if fetched.start >= position else [r for r in fresh if r.offset >= position]
-            )
+            parts.append(fetched.columns().split(position)[1])
             position = fetched.stop
-        return records
+        return Columns.join(parts)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 from aiokafka.partitioner import murmur2
 
 from glbstream.bulk import decode_many
@@ -18,10 +19,10 @@ from glbstream.engine.core import Outcome
 from glbstream.engine.pools import Pools
 from glbstream.events import Event, Job, Machine, Rejection
 
-from .log import Record
+from .columns import SIZE, TIMESTAMP, VALUE, Columns, Record, size_of
 
 ROOM = 990_000  # the largest record that we write; topics must take 1,000,000
-_SMALL = 50_000  # no assignment outgrows ROOM if the job's key and value are both smaller
+_SMALL = 50_000  # no assignment outgrows ROOM if its job's record is smaller
 _GROWTH_PER_LOAD = 24
 _GROWTH = 16_384
 
@@ -37,16 +38,15 @@ class Intake:
     """The records that name one pool."""
 
     pool: str
-    places: list[int]  # among all that were taken in together
-    records: list[Record]
+    records: Columns
     events: list[Event | Rejection | Alike]
 
     def apply(self, pools: Pools) -> list[Outcome]:
-        offsets = [record.offset for record in self.records]
+        offsets = self.records.offsets.tolist()
         return pools.apply_to(self.pool, self.events, offsets, _Times(self.records))
 
     def each(self) -> Iterator[tuple[Record, Event | Rejection]]:
-        return zip(self.records, one_by_one(self.events), strict=True)
+        return zip(self.records.records(), one_by_one(self.events), strict=True)
 
     @property
     def packed(self) -> list[bool]:
@@ -67,44 +67,32 @@ class Intake:
         cuts = [index for index, event in enumerate(events) if isinstance(event, Machine)]
         before = [0, *accumulate(map(size, events))]
         for start, stop in pairwise([0, *cuts, len(events)]):
-            span = slice(before[start], before[stop])
-            yield Intake(self.pool, self.places[span], self.records[span], events[start:stop])
+            yield Intake(self.pool, self.records[before[start] : before[stop]], events[start:stop])
 
 
 class _Times(Sequence[float | None]):
     """Worked out when asked for, since only pools with open jobs ask."""
 
-    def __init__(self, records: Sequence[Record]) -> None:
+    def __init__(self, records: Columns) -> None:
         self._records = records
 
     def __len__(self) -> int:
         return len(self._records)
 
     def __getitem__(self, place: Any) -> Any:
-        return seconds(self._records[place].timestamp)
+        return seconds(self._records.table.item(place, TIMESTAMP))
 
 
 def seconds(timestamp: int | None) -> float | None:
     return None if timestamp is None or timestamp < 0 else timestamp / 1000
 
 
-def take_in(records: Sequence[Record]) -> Iterator[Intake]:
+def take_in(records: Columns) -> Iterator[Intake]:
     """Pool by pool, in the order of their first records."""
-    values, keys = [record.value for record in records], [record.key for record in records]
-    large: dict[int, Event | Rejection] = {}
-    longest = max(map(len, filter(None, values + keys)), default=0)
-    if longest > _SMALL or any([record.headers for record in records]):  # noqa: C419
-        large = {place: _fitted(r) for place, r in enumerate(records) if size_of(r) > _SMALL}
-    for pool, share in decode_many(values, large).items():
-        places = share.places.tolist()
-        yield Intake(pool, places, [records[place] for place in places], share.events)
-
-
-def size_of(record: Record) -> int:
-    total = len(record.key or b"") + len(record.value or b"")
-    for key, value in record.headers:
-        total += len(key.encode()) + len(value or b"") + 10
-    return total
+    large = np.flatnonzero(records.table[:, SIZE] > _SMALL)
+    known = dict(zip(large.tolist(), map(_fitted, records[large].records()), strict=True))
+    for pool, share in decode_many(records.text, records.table[:, VALUE:], known).items():
+        yield Intake(pool, records[share.places], share.events)
 
 
 def _fitted(record: Record) -> Event | Rejection:

@@ -19,13 +19,16 @@ from aiokafka.conn import CloseReason
 from aiokafka.consumer.fetcher import READ_COMMITTED, FetchResult
 from aiokafka.errors import CorruptRecordException
 from aiokafka.producer import sender
+from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
 from aiokafka.record.util import decode_varint_py
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
-from .log import Fetched, Headers, Record, Row
+from . import wire
+from .columns import Columns, Headers, Record
+from .log import Fetched, Row
 
 BATCH_BYTES = 900_000
 _FETCH_WAIT_MS = 300  # a seek waits for the fetch under way, so Faust's 1,500 would slow failover
@@ -51,8 +54,6 @@ def close_without_waiting(owner: AIOKafkaConsumer | AIOKafkaProducer) -> None:
 # --- Whole fetches
 
 _LOG_ENTRY = struct.Struct(">qi4xb")  # base offset, length, magic
-_BATCH = struct.Struct(">21xhi16xq")  # attributes, last offset delta, producer id
-_TRANSACTIONAL, _CONTROL = 0x10, 0x20
 _ABORT = b"\0\0\0\0"
 
 
@@ -81,21 +82,20 @@ class _Fetches(OrderedDict[TopicPartition, Any]):
     def __setitem__(self, tp: TopicPartition, result: Any) -> None:
         if tp.topic in self._topics and isinstance(result, FetchResult):
             topics: Any = self._response.topics  # type: ignore[attr-defined]
-            data = next(
-                p[-1] for t, ps in topics if t == tp.topic for p in ps if p[0] == tp.partition
+            _, _, _, end, *_, data = next(
+                p for t, ps in topics if t == tp.topic for p in ps if p[0] == tp.partition
             )
             records = result._partition_records
-            records._records_iterator = _as_one_record(tp, records, data)
+            records._records_iterator = _as_one_record(tp, records, data, end)
         super().__setitem__(tp, result)
 
 
-def _as_one_record(tp: TopicPartition, records: Any, data: bytes) -> Iterator[ConsumerRecord]:
+def _as_one_record(tp: TopicPartition, records: Any, data: bytes, end: int) -> Iterator[ConsumerRecord]:
     start = records.next_fetch_offset
     batches, stop = committed_batches(data, records._aborted_transactions)
     records.next_fetch_offset = stop = max(start, stop)
-    fetched = Fetched(
-        tp.partition, start, stop, len(data), functools.partial(parse, batches, start)
-    )
+    readers = functools.partial(parse, batches, start), functools.partial(columns, batches, start)
+    fetched = Fetched(tp.partition, start, stop, len(data), end, *readers)
     yield ConsumerRecord(tp.topic, tp.partition, stop - 1, None, 0, None, fetched, None, -1, -1, ())
 
 
@@ -110,14 +110,15 @@ def committed_batches(data: bytes, aborted: Sequence[tuple[int, int]]) -> tuple[
         batch, at = data[at : at + 12 + length], at + 12 + length
         if at > len(data):
             break
-        flags, last, producer = _BATCH.unpack_from(batch) if magic >= 2 else (0, 0, -1)
+        header = wire.header(batch) if magic >= 2 else wire.Header()
+        flags, last, producer = header.flags, header.last_delta, header.producer
         stop = base + last + 1
         while waiting and waiting[-1][1] < stop:
             aborting.add(waiting.pop()[0])
-        if flags & _CONTROL:
+        if flags & wire.CONTROL:
             if producer in aborting and any(r.key == _ABORT for r in parse([batch], 0)):
                 aborting.remove(producer)
-        elif not (flags & _TRANSACTIONAL and producer in aborting):
+        elif not (flags & wire.TRANSACTIONAL and producer in aborting):
             batches.append(batch)
     return batches, stop
 
@@ -125,11 +126,8 @@ def committed_batches(data: bytes, aborted: Sequence[tuple[int, int]]) -> tuple[
 def parse(batches: Sequence[bytes], start: int) -> list[Record]:
     records: list[Record] = []
     for data in batches:
-        batch = MemoryRecords(data).next_batch()
-        if not batch.validate_crc():
-            raise CorruptRecordException("A fetched batch fails its checksum.")
         try:
-            records += list(batch)
+            records += list(_checked(data))
         except UnicodeDecodeError:
             records += _parse_leniently(data)
     return (
@@ -137,6 +135,34 @@ def parse(batches: Sequence[bytes], start: int) -> list[Record]:
         if not records or records[0].offset >= start
         else [r for r in records if r.offset >= start]
     )
+
+
+def columns(batches: Sequence[bytes], start: int) -> Columns:
+    if any(_LOG_ENTRY.unpack_from(data)[2] < 2 for data in batches):  # from before Kafka 0.11
+        return Columns.of(parse(batches, start))
+    for data in batches:
+        _checked(data)
+    headers = list(map(wire.header, batches))
+    bodies = [
+        _uncompressed(data) if header.flags & wire.COMPRESSED else memoryview(data)[wire.BODY :]
+        for header, data in zip(headers, batches, strict=True)
+    ]
+    parsed = functools.cache(functools.partial(parse, batches, 0))
+    return Columns(*wire.index(headers, bodies), parsed).split(start)[1]
+
+
+def _checked(data: bytes) -> Any:
+    batch = MemoryRecords(data).next_batch()
+    if not batch.validate_crc():
+        raise CorruptRecordException("A fetched batch fails its checksum.")
+    return batch
+
+
+def _uncompressed(data: bytes) -> memoryview:
+    """The records of a batch, without its header."""
+    batch = _DefaultRecordBatchPy(data)
+    batch._maybe_uncompress()
+    return memoryview(batch._buffer)[batch._pos :]
 
 
 class _Parsed(NamedTuple):
@@ -149,9 +175,7 @@ class _Parsed(NamedTuple):
 
 def _parse_leniently(data: bytes) -> Iterator[Record]:
     """Brokers accept header names that are not UTF-8, on which aiokafka would stop for ever."""
-    batch = _DefaultRecordBatchPy(data)
-    batch._maybe_uncompress()
-    buffer, at = batch._buffer, batch._pos
+    batch, buffer, at = wire.header(data), _uncompressed(data), 0
 
     def number() -> int:
         nonlocal at
@@ -164,11 +188,23 @@ def _parse_leniently(data: bytes) -> Iterator[Record]:
         at += max(size, 0)
         return None if size < 0 else bytes(buffer[at - size : at])
 
-    for _ in range(batch._num_records):
+    for _ in range(batch.records):
         _, _, delay, place, key, value = number(), number(), number(), number(), string(), string()
         headers = [((string() or b"").decode(errors="replace"), string()) for _ in range(number())]
-        stamp = batch.max_timestamp if batch.timestamp_type else batch.first_timestamp + delay
+        stamp = (
+            batch.last_timestamp
+            if batch.flags & wire.APPEND_TIME
+            else batch.first_timestamp + delay
+        )
         yield _Parsed(batch.base_offset + place, stamp, key, value, headers)
+
+
+def batch_of(values: Sequence[bytes]) -> bytes:
+    """A batch such as a fetch could bring."""
+    builder = BatchBuilder(BATCH_BYTES, 0)
+    for value in values:
+        builder.append(timestamp=None, key=None, value=value)
+    return bytes(builder._build())
 
 
 # --- Producing
@@ -180,12 +216,14 @@ async def send_rows(
     """Send rows in as few batches as will hold them. Returns each batch's delivery."""
     deliveries, now = [], int(time.time() * 1000)
     builder, count = producer.create_batch(), 0
+    append = builder._builder.append
     for key, value, headers, timestamp in rows:
         stamp = now if timestamp is None else timestamp
-        while builder._builder.append(count, stamp, key, value, headers or _NO_HEADERS) is None:
+        while append(count, stamp, key, value, headers or _NO_HEADERS) is None:
             builder._relative_offset = count
             deliveries.append(await producer.send_batch(builder, topic, partition=partition))
             builder, count = producer.create_batch(), 0
+            append = builder._builder.append
         count += 1
     builder._relative_offset = count
     return [*deliveries, await producer.send_batch(builder, topic, partition=partition)]

@@ -7,21 +7,9 @@ from typing import Protocol
 
 from glbstream.topic_names import Topics
 
-Headers = Sequence[tuple[str, bytes | None]]
+from .columns import Columns, Headers, Record
+
 Row = tuple[bytes | None, bytes | None, Headers, int | None]  # key, value, headers, milliseconds
-
-
-class Record(Protocol):
-    @property
-    def offset(self) -> int: ...
-    @property
-    def timestamp(self) -> int | None: ...
-    @property
-    def key(self) -> bytes | None: ...
-    @property
-    def value(self) -> bytes | None: ...
-    @property
-    def headers(self) -> Headers: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +20,10 @@ class Fetched:
     start: int
     stop: int
     size: int  # bytes, as fetched
-    records: Callable[[], Sequence[Record]]  # parses them, in the caller's thread
+    end: int  # of the committed records that the partition then had
+    # Either of these does its work in the caller's thread.
+    records: Callable[[], Sequence[Record]]
+    columns: Callable[[], Columns]
 
 
 @dataclass(slots=True)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from glbstream.topic_names import Topics
 
-from .log import Fetched, Headers, Row
+from .columns import Columns, Headers
+from .log import Fetched, Row
 
 
 class StoredRecord(NamedTuple):
@@ -64,7 +65,8 @@ class MemoryLog:
     def fetch(self, topic: str, partition: int, offset: int) -> Fetched:
         data = self.data[topic, partition]
         records = data.since(offset)
-        return Fetched(partition, max(offset, data.start), data.end, 0, lambda: records)
+        start = max(offset, data.start)
+        return Fetched(partition, start, data.end, 0, data.end, lambda: records, lambda: Columns.of(records))
 
     async def growth(self, timeout: float) -> None:
         with contextlib.suppress(TimeoutError):

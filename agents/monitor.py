@@ -8,9 +8,7 @@ import asyncio
 import contextlib
 import functools
 import time
-from bisect import bisect_left
 from collections.abc import Sequence
-from operator import attrgetter
 
 import msgspec
 
@@ -20,11 +18,12 @@ from glbstream.events import Assignment
 from glbstream.settings import Settings
 
 from . import store
+from .columns import Columns
 from .eras import Era, eras_in
 from .follow import Leader, Published, read_changelog
 from .inbox import Inbox
 from .intake import ROOM
-from .log import Log, Record, Row, Transaction
+from .log import Log, Row, Transaction
 from .logs import logger
 from .pace import Pace
 from .progress import Progress
@@ -50,7 +49,7 @@ class Monitor:
         self._store = store.Store(table.records, log.partitions)
         self._replica = Replica(log, partition, on_start=Scorecard)
         self._closing = contextlib.AsyncExitStack()
-        self._ahead: list[Record] = []  # taken from the inbox, but not yet passed by the dispatcher
+        self._ahead = Columns.of([])  # taken from the inbox, but not yet passed by the dispatcher
         self._ahead_to = 0
         self._pace = Pace()
         self._saved_era: Era | None = None
@@ -109,13 +108,13 @@ class Monitor:
         wait = self.report_every if self.is_idle else due_in
         if self.position == self._ahead_to and await inbox.wait(wait):
             taken = inbox.take()
-            self._ahead, self._ahead_to = await asyncio.to_thread(taken.records), taken.stop
+            self._ahead, self._ahead_to = await asyncio.to_thread(taken.columns), taken.stop
         await self._leader.poll(
             wait if self._leader.position <= self.position < self._ahead_to else 0
         )
         stop = max(self.position, min(self._ahead_to, self._leader.position))
         if len(self._ahead) > self._pace.records:
-            stop = min(stop, self._ahead[self._pace.records].offset)
+            stop = min(stop, int(self._ahead.offsets[self._pace.records]))
         published = await self._published.take(self.position, stop) if stop > self.position else []
         async with self.lock:
             if stop > self.position or self._leader.eras[-1:] != [self._replica.era]:
@@ -137,8 +136,7 @@ class Monitor:
         return self.position == self._committed and self._replica.era is self._saved_era
 
     def _count(self, stop: int, published: Sequence[Assignment]) -> None:
-        cut = bisect_left(self._ahead, stop, key=attrgetter("offset"))
-        records, self._ahead = self._ahead[:cut], self._ahead[cut:]
+        records, self._ahead = self._ahead.split(stop)
         replica, eras = self._replica, self._leader.eras
         entered = replica.era.place if replica.era else (-1, 0)
         began = time.monotonic()

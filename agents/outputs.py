@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Self
 
 from glbstream import codec
 from glbstream.events import Assignment, Rejection
 
-from .intake import ROOM, size_of
-from .log import Headers, Record, Row
+from .columns import HEADERS, Columns, Headers, Record, size_of
+from .intake import ROOM
+from .log import Row
 
 FORWARDED = "glb.forwarded-from"
 _ERROR = "glb.error."
@@ -16,13 +18,13 @@ _KEPT = 1000  # bytes of the key and the value of a record that is too large to 
 
 
 def assignment_rows(
-    assignments: Sequence[Assignment], packed: Sequence[bool], records: Sequence[Record]
+    assignments: Sequence[Assignment], packed: Sequence[bool], records: Columns
 ) -> list[Row]:
+    keys = [str(assignment.id).encode() for assignment in assignments]
     values = codec.encode_assignments(assignments, packed)
-    return [
-        (str(assignment.id).encode(), value, record.headers and _own_headers(record), None)
-        for assignment, value, record in zip(assignments, values, records, strict=True)
-    ]
+    has_headers = records.table[:, HEADERS].any()
+    headers = map(_own_headers, records.records()) if has_headers else repeat(())
+    return list(zip(keys, values, headers, repeat(None), strict=False))
 
 
 def forwarded_row(record: Record, partition: int) -> Row:

@@ -1,11 +1,13 @@
 """How many records to work on at once. The decisions do not depend on it."""
 
 import time
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Sized
 
-from .log import Record
+import numpy as np
 
-_SLICE, _SLICE_PER_POOL = 1024, 200
+from .columns import VALUE, Columns
+
+_SLICE, _SLICE_PER_POOL = 4096, 200
 _SECONDS = 1.0
 _OUTPUT_BYTES = 32_000_000
 
@@ -18,7 +20,7 @@ class Pace:
         if records >= self.records or seconds > _SECONDS:
             self.records = max(1, int(records * _SECONDS / max(seconds, 1e-6)))
 
-    def slices(self, records: Sequence[Record], pools: Sized) -> Iterator[Sequence[Record]]:
+    def slices(self, records: Columns, pools: Sized) -> Iterator[Columns]:
         """As much as one commit should take, so that a slow policy still gets somewhere."""
         began, start, output = time.monotonic(), 0, 0
         while start < len(records) and output < _OUTPUT_BYTES:
@@ -37,15 +39,16 @@ def slice_size(pools: Sized) -> int:
     return max(_SLICE, _SLICE_PER_POOL * len(pools))
 
 
-def _within(records: Sequence[Record], budget: int) -> tuple[int, int]:
+def _within(records: Columns, budget: int) -> tuple[int, int]:
     """How many records use up a budget of bytes, and how many bytes their copies could take.
 
     A gang's assignment may be copied to each of its machines, and each needs 6 bytes of the job.
     """
-    copied = 0
-    for count, record in enumerate(records, 1):
-        if len(value := record.value or b"") > 400 and b"options" in value:
-            copied += len(value) ** 2 // 6
+    copied, spans = 0, records.table[:, VALUE:]
+    long = np.flatnonzero(spans[:, 1] - spans[:, 0] > 400)
+    for place, (start, stop) in zip(long.tolist(), spans[long].tolist(), strict=True):
+        if records.text.find(b"options", start, stop) >= 0:
+            copied += (stop - start) ** 2 // 6
             if copied >= budget:
-                return count, copied
+                return place + 1, copied
     return len(records), copied

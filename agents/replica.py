@@ -1,17 +1,16 @@
 """A copy of a partition's pools, which follows the dispatcher's settings and so its choices."""
 
-from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter
 
 from msgspec.structs import replace
 
 from glbstream.engine.core import Outcome, PoolCore
 from glbstream.engine.pools import Pools
 
+from .columns import Columns
 from .eras import Era
 from .intake import Intake, home, take_in
-from .log import Log, Record
+from .log import Log
 from .pace import slice_size
 
 
@@ -44,7 +43,7 @@ class Replica:
         )
 
     def follow(
-        self, records: Sequence[Record], stop: int, eras: Sequence[Era]
+        self, records: Columns, stop: int, eras: Sequence[Era]
     ) -> Iterator[tuple[Intake, list[Outcome] | None]]:
         """Apply records, all before `stop`, under the settings that each one met.
 
@@ -52,13 +51,12 @@ class Replica:
         """
         for era in eras:
             if era.offset <= stop and (self.era is None or era.place > self.era.place):
-                cut = bisect_left(records, era.offset, key=attrgetter("offset"))
-                yield from self._apply(records[:cut])
-                records = records[cut:]
+                earlier, records = records.split(era.offset)
+                yield from self._apply(earlier)
                 self.enter(era)
         yield from self._apply(records)
 
-    def _apply(self, records: Sequence[Record]) -> Iterator[tuple[Intake, list[Outcome] | None]]:
+    def _apply(self, records: Columns) -> Iterator[tuple[Intake, list[Outcome] | None]]:
         size = slice_size(self.pools)
         for at in range(0, len(records), size):
             for intake in take_in(records[at : at + size]):

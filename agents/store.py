@@ -12,7 +12,8 @@ from msgspec import Struct
 from glbstream.engine.state import FORMAT, Changes, Stored, check_format, pack, unpack
 from glbstream.errors import StateError
 
-from .log import Record, Row
+from .columns import Record
+from .log import Row
 
 _PART = 256 * 1024  # a larger value is split, so that no record nears a broker's limit
 _POSITION_KEY = pack([None, "position", 0, 0])

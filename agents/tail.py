@@ -8,7 +8,8 @@ from typing import Any
 from glbstream import codec
 from glbstream.structure import is_msgpack
 
-from .log import Log, Record, scan
+from .columns import Record
+from .log import Log, scan
 from .outputs import DeadLetter
 
 

@@ -5,7 +5,8 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from glbstream import codec
 from glbstream.events import Assignment
 
-from .log import Log, Record, scan
+from .columns import Record
+from .log import Log, scan
 from .outputs import Answer, DeadLetter
 
 

@@ -11,11 +11,12 @@ from glbstream.events import Assignment, Done, Event, Job, Machine, Rejection
 from glbstream.text import quoted
 
 from . import store
+from .columns import Columns, Record
 from .eras import Era, eras_in
 from .findings import Findings
 from .follow import read_changelog
 from .intake import home, take_in
-from .log import Log, Record, scan
+from .log import Log, scan
 from .outputs import FORWARDED, Answer, DeadLetter, number
 from .replica import Replica
 from .trail import Trail, as_assignment, as_dead_letter
@@ -138,10 +139,10 @@ class _Audit:
         stop = records[-1].offset + 1
         self._answered += bytes(stop - self.span.start - len(self._answered))
         if self.is_whole:
-            steps = self._replica.follow(records, stop, self._eras)
+            steps = self._replica.follow(Columns.of(records), stop, self._eras)
             self._findings.checked += len(records)
         else:
-            steps = ((intake, None) for intake in take_in(records))
+            steps = ((intake, None) for intake in take_in(Columns.of(records)))
             self._findings.counted += len(records)
         for intake, outcomes in steps:
             is_home = home(intake.pool, self._log.partitions) == self._partition

@@ -1,7 +1,6 @@
 """Compile the decision loops before joining the group, so that no job waits for the compiler."""
 
 from glbstream import policies
-from glbstream.bulk import decode_many
 from glbstream.codec import encode
 from glbstream.diagnostics import Scorecard
 from glbstream.engine.pools import Pools
@@ -9,12 +8,15 @@ from glbstream.events import Assignment, Done, Job
 from glbstream.settings import PoolSettings, Settings
 from glbstream.topic_names import Topics
 
+from . import internals
+from .intake import take_in
+
 
 def warm_up(settings: Settings, with_scorecard: bool) -> None:
     """This also finds a user's policy that fails to load, before it is needed."""
     values = [encode(Job(i, costs={"m0": 1, "m1": 2})) for i in range(200)]
     values += [encode(Job("any", cost=1)), encode(Done(0))]
-    events = decode_many(values, {})["default"].events
+    (intake,) = take_in(internals.columns([internals.batch_of(values)], 0))
     for policy, load, shadows in {(s.policy, s.load, s.shadows) for s in settings.pools.values()}:
         sample = PoolSettings.parse(
             {"policy": policy, "load": load, "shadows": shadows, "machines": 2}
@@ -29,7 +31,7 @@ def warm_up(settings: Settings, with_scorecard: bool) -> None:
         pools = Pools(
             {"default": sample}, Topics(settings.name), Scorecard if with_scorecard else None
         )
-        outcomes = pools.apply_to("default", events, range(len(values)), [None] * len(values))
+        outcomes = intake.apply(pools)
         if isinstance(card := pools["default"].observer, Scorecard):
             card.published([outcome for outcome in outcomes if isinstance(outcome, Assignment)])
             card.report()

@@ -6,7 +6,7 @@ the ids and the payloads, and every other record goes to `codec.decode`. So the 
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
 
@@ -37,21 +37,24 @@ class Share(NamedTuple):
 
 
 def decode_many(
-    values: Sequence[bytes | None], known: Mapping[int, Event | Rejection]
+    text: bytes, spans: Longs, known: Mapping[int, Event | Rejection]
 ) -> dict[str, Share]:
-    """As `codec.decode` for each, by pool. `known` has the events at some places already."""
-    texts = [value if value and len(value) <= _LONGEST else b"" for value in values]
-    for place in known:
-        texts[place] = b""
-    scan = Scan.of(texts)
+    """As `codec.decode` for each span of the text, by pool. `known` has some events already."""
+
+    def decode(place: int) -> Event | Rejection:
+        return codec.decode(text[spans.item(place, 0) : spans.item(place, 1)])
+
+    lengths = spans[:, 1] - spans[:, 0]
+    lengths[lengths > _LONGEST] = lengths[list(known)] = 0
+    scan = Scan.of(text, spans[:, 0], lengths)
     models, leaders = _models(scan)
-    alone = np.flatnonzero(leaders == np.arange(len(values))).tolist()
-    decoded = {p: known.get(p) or codec.decode(values[p]) for p in alone if p not in models}
+    alone = np.flatnonzero(leaders == np.arange(len(spans))).tolist()
+    decoded = {p: known.get(p) or decode(p) for p in alone if p not in models}
     pools = {place: (models.get(place) or decoded[place]).pool for place in alone}
     order, shares = _by_pool(leaders, pools)
 
     misplaced, starts = False, np.flatnonzero(np.diff(leaders[order], prepend=-1))
-    runs = pairwise([*starts.tolist(), len(values)])
+    runs = pairwise([*starts.tolist(), len(spans)])
     for leader, (start, stop) in zip(leaders[order[starts]].tolist(), runs, strict=True):
         events = shares[pools[leader]].events
         if leader not in models:
@@ -60,11 +63,11 @@ def decode_many(
             events.append(run)
         else:
             for place in order[start:stop].tolist():
-                decoded[place] = event = codec.decode(values[place])
+                decoded[place] = event = decode(place)
                 misplaced |= event.pool != pools[leader]
                 events.append(event)
     # A record that proves to be undecodable belongs to the default pool, whatever it seemed to say.
-    return decode_many(values, decoded) if misplaced else shares
+    return decode_many(text, spans, decoded) if misplaced else shares
 
 
 def _models(scan: Scan) -> tuple[dict[int, Job], Longs]:

@@ -35,7 +35,7 @@ _GAVE_UP = (-1, 0)
 
 
 class Scan(NamedTuple):
-    text: Bytes  # the records, end to end
+    text: Bytes
     found: Longs
     skeletons: Bytes
     words: Longs  # a view of `skeletons`, in which each one is padded to whole words
@@ -44,12 +44,17 @@ class Scan(NamedTuple):
     twins: Longs  # a hash table from a skeleton to its first record
 
     @classmethod
-    def of(cls, values: list[bytes]) -> Self:
-        text, count = np.frombuffer(b"".join(values), np.uint8), len(values)
-        words, numbers = np.empty(len(text) // 8 + count + 1, np.int64), np.empty(len(text) + 1)
-        found, twins = np.zeros((count, _COLUMNS), np.int64), np.full(4 * count + _PROBES, -1)
-        scan = cls(text, found, words.view(np.uint8), words, numbers, numbers.view(np.int64), twins)
-        _split_all(scan, np.fromiter(map(len, values), np.int64, count))
+    def of(cls, text: bytes, starts: Longs, lengths: Longs) -> Self:
+        count, size = len(lengths), lengths.sum()
+        words, numbers = np.empty(size // 8 + count + 1, np.int64), np.empty(size + 1)
+        scan = cls(
+            np.frombuffer(text, np.uint8),
+            np.zeros((count, _COLUMNS), np.int64),
+            *(words.view(np.uint8), words),
+            *(numbers, numbers.view(np.int64)),
+            np.full(4 * count + _PROBES, -1),
+        )
+        _split_all(scan, starts.copy(), lengths)
         return scan
 
     def skeleton(self, record: int) -> tuple[bytes, int]:
@@ -92,10 +97,10 @@ def _copy(source: Bytes, start: int, stop: int, target: Bytes, end: int) -> int:
 
 
 @jit
-def _split_all(scan: Scan, lengths: Longs) -> None:
-    at = bone = count = 0
+def _split_all(scan: Scan, starts: Longs, lengths: Longs) -> None:
+    bone = count = 0
     for record in range(len(lengths)):
-        row, stop = scan.found[record], at + lengths[record]
+        row, at, stop = scan.found[record], starts[record], starts[record] + lengths[record]
         row[TWIN] = record
         end, counted = _GAVE_UP
         if at < stop and scan.text[at] == _BRACE:
@@ -109,7 +114,6 @@ def _split_all(scan: Scan, lengths: Longs) -> None:
             scan.skeletons[end:padded] = 0
             row[TWIN] = _twin(scan, record, bone, end)
             bone = padded if row[TWIN] == record else bone
-        at = stop
 
 
 @jit_inline

@@ -6,6 +6,7 @@ import math
 import random
 
 import msgpack
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -22,10 +23,15 @@ from .test_codec import damaged
 COPIES = 8  # enough to be read in bulk
 
 
+def by_pool(values):
+    ends = np.cumsum([0, *(len(value or b"") for value in values)])
+    return decode_many(b"".join(filter(None, values)), np.column_stack([ends[:-1], ends[1:]]), {})
+
+
 def in_bulk(values):
     """The event at each place, and how many were read in bulk."""
     events, bulk = {}, 0
-    for pool, share in decode_many(values, {}).items():
+    for pool, share in by_pool(values).items():
         own = list(one_by_one(share.events))
         assert {event.pool for event in own} == {pool}
         assert share.places.tolist() == sorted(share.places)
@@ -259,7 +265,7 @@ def test_pools_give_the_same_outcomes_and_state_either_way(policy):
     }
     plain, bulk, outcomes = Pools(settings, Topics("glb")), Pools(settings, Topics("glb")), {}
     expected = plain.apply(list(map(codec.decode, values)), range(6000), range(6000))
-    for pool, share in decode_many(values, {}).items():
+    for pool, share in by_pool(values).items():
         places = share.places.tolist()
         assert sum(len(event) for event in share.events if isinstance(event, Alike)) > 1000
         outcomes |= zip(places, bulk.apply_to(pool, share.events, places, places), strict=True)

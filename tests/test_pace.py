@@ -1,11 +1,13 @@
 from glbstream.agents import pace
+from glbstream.agents.columns import Columns
 from glbstream.agents.memory import StoredRecord
 
 
 def test_a_slow_policy_gets_less_to_do_for_each_commit(monkeypatch):
     now = 0.0
     monkeypatch.setattr(pace.time, "monotonic", lambda: now)
-    records, paced = [StoredRecord(i, None, None, b"{}", ()) for i in range(10_000)], pace.Pace()
+    records = Columns.of([StoredRecord(i, None, None, b"{}", ()) for i in range(10_000)])
+    paced = pace.Pace()
 
     def commit(seconds_each):
         nonlocal now

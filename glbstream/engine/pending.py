@@ -1,5 +1,6 @@
 """Jobs that were admitted, and wait to be decided together."""
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
@@ -58,14 +59,12 @@ class Pending:
 
     def offers(self) -> Offers:
         """The jobs' options, with costs that `offers.scale` has yet to turn into loads."""
-        starts, terms = [0], bytearray()
+        sizes, terms = bytearray(8), bytearray()
         for shape, run in self._runs():
-            starts += range(
-                starts[-1] + shape.size, starts[-1] + shape.size * len(run) + 1, shape.size
-            )
+            sizes += shape.size.to_bytes(8, sys.byteorder) * len(run)
             terms += shape.terms * len(run)
         return Offers(
-            np.array(starts, np.int64),
+            np.frombuffer(sizes, np.int64).cumsum(),
             np.frombuffer(terms, np.int32).reshape(-1, 2),
             np.frombuffer(self._costs),
             np.empty(len(self.ids)),
