@@ -81,6 +81,10 @@ class Columns:
     def offsets(self) -> Longs:
         return self.table[:, OFFSET]
 
+    def values(self) -> list[bytes]:
+        text, spans = self.text, self.table[:, VALUE:].T.tolist()
+        return [text[start:stop] for start, stop in zip(*spans, strict=True)]
+
     def split(self, offset: int) -> tuple["Columns", "Columns"]:
         """The records before an offset, and the rest."""
         cut = self.offsets.searchsorted(offset)

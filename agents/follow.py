@@ -1,7 +1,8 @@
 """How the monitor reads the dispatcher's two trails: its changelog and its assignments."""
 
 from collections import deque
-from typing import Self
+from itertools import compress
+from typing import Any, Self
 
 from glbstream import codec
 from glbstream.events import Assignment
@@ -60,6 +61,7 @@ class Published:
     def __init__(self, log: Log, partition: int, reader: Reader, position: int) -> None:
         self._log, self._partition, self._reader = log, partition, reader
         self._read_to = position
+        self._jobs_end = 0  # as last seen
         self._waiting: deque[tuple[int, Assignment]] = deque()
 
     @classmethod
@@ -75,29 +77,33 @@ class Published:
 
     async def take(self, start: int, stop: int) -> list[Assignment]:
         """Those for the jobs from `start` up to `stop`, which the dispatcher has committed."""
-        taken, waiting, ends = [], self._waiting, None
+        taken, waiting, end = [], self._waiting, None
         while True:
             while waiting and waiting[0][1].offset < stop:
                 if (assignment := waiting.popleft()[1]).offset >= start:
                     taken.append(assignment)
-            if waiting or ends is None:
-                # In this order, so that every true assignment in range has its job in range.
-                topics = (self._log.topics.assignments, self._log.topics.jobs)
-                ends = [(await self._log.bounds(topic, self._partition))[1] for topic in topics]
-            if waiting and waiting[0][1].offset < ends[1]:
+            if waiting and waiting[0][1].offset >= self._jobs_end:
+                self._jobs_end = await self._end_of(self._log.topics.jobs)
+            if waiting and waiting[0][1].offset < self._jobs_end:
                 return taken
             if waiting:
                 waiting.popleft()  # It answers a job that does not exist, and must not hold us up.
-            elif self._read_to >= ends[0]:
-                return taken
-            else:
-                await self._read()
+            elif not await self._read(timeout=0):
+                end = await self._end_of(self._log.topics.assignments) if end is None else end
+                if self._read_to >= end:
+                    return taken
+                await self._read(timeout=1.0)
 
-    async def _read(self) -> None:
-        for fetched in await self._reader.read(timeout=1.0):
-            records, self._read_to = fetched.records(), fetched.stop
-            decoded = ((r.offset, codec.decode_assignment(r.value)) for r in records)
-            self._waiting.extend([(offset, a) for offset, a in decoded if a is not None])
+    async def _end_of(self, topic: str) -> int:
+        return (await self._log.bounds(topic, self._partition))[1]
+
+    async def _read(self, timeout: float) -> bool:
+        fetches = await self._reader.read(timeout)
+        for fetched in fetches:
+            records, self._read_to = fetched.columns(), fetched.stop
+            decoded: list[Any] = codec.decode_assignments(records.values())
+            self._waiting += compress(zip(records.offsets.tolist(), decoded, strict=True), decoded)
+        return bool(fetches)
 
     async def aclose(self) -> None:
         await self._reader.aclose()

@@ -90,7 +90,9 @@ class _Fetches(OrderedDict[TopicPartition, Any]):
         super().__setitem__(tp, result)
 
 
-def _as_one_record(tp: TopicPartition, records: Any, data: bytes, end: int) -> Iterator[ConsumerRecord]:
+def _as_one_record(
+    tp: TopicPartition, records: Any, data: bytes, end: int
+) -> Iterator[ConsumerRecord]:
     start = records.next_fetch_offset
     batches, stop = committed_batches(data, records._aborted_transactions)
     records.next_fetch_offset = stop = max(start, stop)

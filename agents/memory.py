@@ -66,7 +66,9 @@ class MemoryLog:
         data = self.data[topic, partition]
         records = data.since(offset)
         start = max(offset, data.start)
-        return Fetched(partition, start, data.end, 0, data.end, lambda: records, lambda: Columns.of(records))
+        return Fetched(
+            partition, start, data.end, 0, data.end, lambda: records, lambda: Columns.of(records)
+        )
 
     async def growth(self, timeout: float) -> None:
         with contextlib.suppress(TimeoutError):

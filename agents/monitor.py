@@ -14,6 +14,7 @@ import msgspec
 
 from glbstream.diagnostics import Diagnostics, Scorecard
 from glbstream.engine.core import PoolCore
+from glbstream.engine.state import Stored
 from glbstream.events import Assignment
 from glbstream.settings import Settings
 
@@ -47,7 +48,7 @@ class Monitor:
         self._log, self._partition, self._progress = log, partition, progress
         self._table = table
         self._store = store.Store(table.records, log.partitions)
-        self._replica = Replica(log, partition, on_start=Scorecard)
+        self._replica = Replica(log, partition, on_start=_watch)
         self._closing = contextlib.AsyncExitStack()
         self._ahead = Columns.of([])  # taken from the inbox, but not yet passed by the dispatcher
         self._ahead_to = 0
@@ -96,7 +97,7 @@ class Monitor:
         replica = self._replica
         replica.pools.restore(pools)
         for name, pool in replica.pools.items():
-            card = Scorecard.restore(pool, pools[name]) if scored else Scorecard(pool)
+            card = _watch(pool, pools[name] if scored else None)
             self._progress.diagnostics[name] = card.report()
             if not scored:
                 self._store.write(name, pools[name].records() | card.save())
@@ -113,8 +114,8 @@ class Monitor:
             wait if self._leader.position <= self.position < self._ahead_to else 0
         )
         stop = max(self.position, min(self._ahead_to, self._leader.position))
-        if len(self._ahead) > self._pace.records:
-            stop = min(stop, int(self._ahead.offsets[self._pace.records]))
+        if len(self._ahead) > (size := self._pace.slice_size(self._replica.pools)):
+            stop = min(stop, int(self._ahead.offsets[size]))
         published = await self._published.take(self.position, stop) if stop > self.position else []
         async with self.lock:
             if stop > self.position or self._leader.eras[-1:] != [self._replica.era]:
@@ -171,6 +172,11 @@ class Monitor:
         self._committed, self._committed_at = self.position, time.monotonic()
         self._saved_era = replica.era
         return transaction
+
+
+def _watch(pool: PoolCore, stored: Stored | None = None) -> Scorecard:
+    pool.answers = False  # Only the published assignments count.
+    return Scorecard.restore(pool, stored) if stored else Scorecard(pool)
 
 
 def _card(pool: PoolCore) -> Scorecard:

@@ -20,11 +20,14 @@ class Pace:
         if records >= self.records or seconds > _SECONDS:
             self.records = max(1, int(records * _SECONDS / max(seconds, 1e-6)))
 
+    def slice_size(self, pools: Sized) -> int:
+        return min(self.records, slice_size(pools))
+
     def slices(self, records: Columns, pools: Sized) -> Iterator[Columns]:
         """As much as one commit should take, so that a slow policy still gets somewhere."""
         began, start, output = time.monotonic(), 0, 0
         while start < len(records) and output < _OUTPUT_BYTES:
-            piece = records[start : start + min(self.records, slice_size(pools))]
+            piece = records[start : start + self.slice_size(pools)]
             size, copied = _within(piece, _OUTPUT_BYTES - output)
             started = time.monotonic()
             yield piece[:size]

@@ -5,6 +5,7 @@ so that the assignment can pass the payload on untouched.
 """
 
 import codecs
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast
 
@@ -163,26 +164,31 @@ def msgpack_to_json(packed: bytes) -> bytes:
         return encode_json(packed)
 
 
-_decode_json_assignment = msgspec.json.Decoder(Assignment).decode
-_decode_msgpack_assignment = msgspec.msgpack.Decoder(Assignment).decode
-
-
 class _OpaqueAssignment(Assignment, frozen=True):
     payload: Raw = None  # type: ignore[assignment]
+
+
+_UNREADABLE = (ValueError, TypeError, RecursionError, msgspec.MsgspecError)
+# By whether the value is MessagePack.
+_DECODERS = [form.Decoder(Assignment).decode for form in (msgspec.json, msgspec.msgpack)]
+_OPAQUE = [form.Decoder(_OpaqueAssignment).decode for form in (msgspec.json, msgspec.msgpack)]
 
 
 def decode_assignment(value: bytes | None) -> Assignment | None:
     """The assignment in a record's value, or None. A payload that Python cannot hold is bytes."""
     if not value:
         return None
-    packed = value[0] in MAP_BYTES
-    try:
-        return (_decode_msgpack_assignment if packed else _decode_json_assignment)(value)
-    except (ValueError, TypeError, RecursionError, msgspec.MsgspecError):
-        parse: Any = msgspec.msgpack.decode if packed else msgspec.json.decode
-    try:
-        fields: dict[str, Any] = msgspec.structs.asdict(parse(value, type=_OpaqueAssignment))
+    with contextlib.suppress(*_UNREADABLE):
+        return cast(Assignment, _DECODERS[is_msgpack(value)](value))
+    with contextlib.suppress(*_UNREADABLE):
+        fields: dict[str, Any] = msgspec.structs.asdict(_OPAQUE[is_msgpack(value)](value))
         fields["payload"] = bytes(fields["payload"])
         return Assignment(**fields)
-    except (ValueError, TypeError, RecursionError, msgspec.MsgspecError):
-        return None
+    return None
+
+
+def decode_assignments(values: Sequence[bytes]) -> list[Assignment | None]:
+    """As `decode_assignment` for each, for a reader that does not look at the payloads."""
+    with contextlib.suppress(IndexError, *_UNREADABLE):
+        return list(map(_OPAQUE[is_msgpack(values[0])], values))
+    return list(map(decode_assignment, values))

@@ -54,7 +54,9 @@ class Published:
     def add(self, assignments: Sequence[Assignment]) -> None:
         vectors = [assignment.loads for assignment in assignments]
         ends = np.fromiter(map(len, vectors), np.int64, len(vectors)).cumsum()
-        slots = np.fromiter(map(self._slots.get, chain(*vectors), repeat(-1)), np.int64)
+        slots = np.fromiter(
+            map(self._slots.get, chain.from_iterable(vectors), repeat(-1)), np.int64
+        )
         loads = np.fromiter(chain.from_iterable(map(dict.values, vectors)), np.float64)
         usable = (slots >= 0) & (loads >= 0) & (loads <= _MAX_LOAD)
         if not usable.all():

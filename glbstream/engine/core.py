@@ -66,6 +66,7 @@ class PoolCore:
         self.balancer = Balancer(settings.policy, settings)
         self.tally = Tally()
         self.observer: Observer | None = None
+        self.answers = True  # whether anyone wants its assignments
         self.notices: list[Notice] = []  # for the driver to take
         self._roster = roster.Roster(
             self.fleet, self._put, self._is_idle, lambda m: topics.refusal(self.topic_of(m))
@@ -234,7 +235,8 @@ class PoolCore:
         tally.jobs += work.size
         tally.oversize += oversize
         self.notices += work.notices
-        pending.answer(self.name, work, spans, self._offsets, self._outcomes)
+        if self.answers:
+            pending.answer(self.name, work, spans, self._offsets, self._outcomes)
         if self.observer:
             self.observer.offered(batch)
 
