@@ -96,7 +96,7 @@ class Claim:
         """Faust seeks, and drops fetches, as it sees fit. Bring it back to where the inbox is."""
         if self._inbox is None:
             return
-        fetching, expected = self._consumer.fetch_state(self._source)[0], self._inbox.expected
+        fetching, expected = self._consumer.fetch_state(self._source).position, self._inbox.expected
         astray = None if fetching in (None, expected) else expected
         if astray is not None and astray == self._astray:
             if expected < (await self._log.bounds(*self._source))[0]:
@@ -112,15 +112,34 @@ class Claim:
     @property
     def is_flowing(self) -> bool:
         """Whether it has shown that it can do its work, or is known to have none."""
-        end = self._consumer.fetch_state(self._source)[1]
+        end = self._consumer.fetch_state(self._source).settled_end
         if self._runner is None or not self.is_serving:
             return False
-        return self._runner.moved_at > 0 or (end is not None and not self.lag)
+        return self._runner.moved_at > 0 or (end is not None and not self._has_work)
 
     @property
     def lag(self) -> int:
-        end = self._consumer.fetch_state(self._source)[1]
+        """It counts the records that an open transaction holds back, which are not yet work."""
+        return self._behind(self._consumer.fetch_state(self._source).end)
+
+    @property
+    def _has_work(self) -> bool:
+        return self._behind(self._consumer.fetch_state(self._source).settled_end) > 0
+
+    def _behind(self, end: int | None) -> int:
         return max(0, end - self._runner.committed) if self._runner and end else 0
+
+    @property
+    def obstacle(self) -> str:
+        """What is known to keep it from recovering, as a sentence, or nothing."""
+        topic = self.role.changelog
+        end = self._consumer.fetch_state(TP(topic, self.partition)).settled_end
+        if self._recovered.done() or end is None or end >= self._unread.stop:
+            return ""
+        return (
+            f"{topic} partition {self.partition} has a transaction open from offset {end:,}. "
+            'See "Hanging transactions" in docs/operations.md.'
+        )
 
     def excuse(self) -> None:
         """Time spent waiting for a broker is no stall."""
@@ -130,7 +149,7 @@ class Claim:
         """For how many seconds there has been work to do, and no progress. Call it regularly."""
         now = time.monotonic()
         if self._runner:
-            self._moved_at = max(self._moved_at, self._runner.moved_at) if self.lag else now
+            self._moved_at = max(self._moved_at, self._runner.moved_at) if self._has_work else now
         return now - self._moved_at
 
     async def release(self, timeout: float) -> None:

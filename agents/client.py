@@ -13,7 +13,7 @@ from aiokafka.errors import KafkaError
 from glbstream import codec
 from glbstream.errors import GlbstreamError
 from glbstream.events import Assignment, Done, Event, Job, JobId, Machine, RejectedError, Rejection
-from glbstream.settings import TEMPLATE, SettingsLike, as_settings
+from glbstream.settings import SettingsLike, as_settings, settings_of
 from glbstream.text import quoted
 from glbstream.topic_names import delivery_topic
 
@@ -160,8 +160,7 @@ class Client:
                 await consumer.stop()
 
     def _own_topic(self, pool: str, machine: str) -> str | None:
-        pools = self._settings.pools
-        if (settings := pools.get(pool) or pools.get(TEMPLATE)) is None:
+        if (settings := settings_of(self._settings.pools, pool)) is None:
             return None
         own = next((m.topic for m in settings.machines if m.name == machine), None)
         return delivery_topic(settings.deliver, pool, machine, own)

@@ -296,6 +296,12 @@ class _Unless(NamedTuple):
         return tp in self.wanted and tp not in self.held
 
 
+class FetchState(NamedTuple):
+    position: int | None = None  # the next offset that the partition will give
+    settled_end: int | None = None  # before which every transaction has ended
+    end: int | None = None
+
+
 class Consumer(driver.Consumer):
     """Faust's consumer, reading committed records and fetching our topics whole."""
 
@@ -333,12 +339,11 @@ class Consumer(driver.Consumer):
             self.held.remove(tp)
             self._thread.wake()
 
-    def fetch_state(self, tp: TP) -> tuple[int | None, int | None]:
-        """The next offset that a partition will give, and the end of what is committed."""
+    def fetch_state(self, tp: TP) -> FetchState:
         subscription = self._thread._ensure_consumer()._subscription.subscription
         assignment = subscription and subscription.assignment
         state = assignment and assignment.state_value(tp)
-        return (state._position, state.lso) if state else (None, None)
+        return FetchState(state._position, state.lso, state.highwater) if state else FetchState()
 
     def fetch_from(self, tp: TP, offset: int) -> None:
         consumer = self._thread._ensure_consumer()

@@ -254,7 +254,8 @@ class Service:
                 self._retake_at = now + _REJOIN_SECONDS
                 self._consumer.rejoin()
         elif stalled > self.health.patience:
-            self._retake(f"There has been no progress for {stalled:.0f} s.")
+            obstacles = filter(None, (claim.obstacle for claim in claims))
+            self._retake(" ".join([f"There has been no progress for {stalled:.0f} s.", *obstacles]))
         elif self._joined:
             self.health.in_group([claim.partition for claim in claims if not claim.is_flowing])
         for claim in claims:

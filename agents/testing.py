@@ -13,7 +13,6 @@ from typing import Any, Literal, Self
 from glbstream import codec
 from glbstream.diagnostics import Diagnostics
 from glbstream.engine.core import PoolCore
-from glbstream.engine.ledger import TOTAL
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.events import Assignment, Event, Job, RejectedError
 from glbstream.settings import Settings, SettingsLike, as_settings
@@ -144,12 +143,12 @@ class Harness:
         if pool not in stored:
             raise GlbstreamError(f"The pool {pool!r} has had no event yet.")
         core = PoolCore.restore(pool, stored[pool], log.topics)
-        names, ledger, policy = core.fleet.names, core.balancer.ledger, core.balancer.policy
+        policy = core.balancer.policy
         return PoolState(
             jobs=core.tally.jobs,
             machines={member.name: member.state for member in core.fleet.members},
-            loads=dict(zip(names, ledger.table[:, TOTAL].tolist(), strict=True)),
-            open_loads=dict(zip(names, ledger.open_loads.tolist(), strict=True)),
+            loads=core.loads,
+            open_loads=core.open_loads,
             open_jobs=len(core.balancer.open),
             epoch=policy.epoch,
             phase=policy.phase,

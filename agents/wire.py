@@ -27,7 +27,7 @@ class Header(NamedTuple):
 
 
 def header(batch: bytes) -> Header:
-    return Header._make(_HEADER.unpack_from(batch))
+    return Header(*_HEADER.unpack_from(batch))
 
 
 def index(headers: Sequence[Header], bodies: Sequence[memoryview]) -> tuple[bytes, Longs]:

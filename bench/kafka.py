@@ -5,6 +5,7 @@ For a quick look: python -m bench.kafka --sections throughput --contenders greed
 
 import argparse
 import dataclasses
+import itertools
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -62,15 +63,8 @@ def throughput(rig: Rig, options: argparse.Namespace) -> Iterator[Verdict]:
             print(f"run {run}, {name}: {found[-1]:,.0f} jobs a second", file=sys.stderr)
 
     _table(
-        [f"Draining {options.jobs:,} jobs", "Jobs a second", f"Range of {options.runs} runs"],
-        (
-            [
-                CONTENDERS[name].title,
-                f"{median(found):,.0f}",
-                f"{min(found):,.0f} to {max(found):,.0f}",
-            ]
-            for name, found in rates.items()
-        ),
+        [f"Draining {options.jobs:,} jobs", f"Jobs a second: median (range of {options.runs})"],
+        ([CONTENDERS[name].title, _spread(found)] for name, found in rates.items()),
     )
     if len(compared) > 1:
         print(f"These chose the same machine for every job: {', '.join(sorted(compared))}.\n")
@@ -82,20 +76,18 @@ def throughput(rig: Rig, options: argparse.Namespace) -> Iterator[Verdict]:
 
 
 def latency(rig: Rig, options: argparse.Namespace) -> Iterator[Verdict]:
-    found = {
-        name: np.percentile(latencies(rig, CONTENDERS[name], options.seconds), [50, 99])
-        for name in ("greedy", "streams")
-        if name in options.contenders
-    }
+    names = [name for name in ("greedy", "streams") if name in options.contenders]
+    p50s, p99s = ({name: list[float]() for name in names} for _ in range(2))
+    for _, name in itertools.product(range(options.runs), names):
+        p50, p99 = np.percentile(latencies(rig, CONTENDERS[name], options.seconds), [50, 99])
+        p50s[name].append(p50)
+        p99s[name].append(p99)
     _table(
         [f"Submit to committed assignment, {RATE:,} jobs a second", "p50, ms", "p99, ms"],
-        (
-            [CONTENDERS[name].title, f"{p50:.0f}", f"{p99:.0f}"]
-            for name, (p50, p99) in found.items()
-        ),
+        ([CONTENDERS[name].title, _spread(p50s[name]), _spread(p99s[name])] for name in names),
     )
-    if len(found) == 2:
-        ratio = found["greedy"][1] / found["streams"][1]
+    if len(names) == 2:
+        ratio = median(p99s["greedy"]) / median(p99s["streams"])
         what = "p99 of glbstream over Kafka Streams"
         yield what, f"{ratio:.2f}", f"at most {LATENCY_TARGET}", ratio <= LATENCY_TARGET
 
@@ -132,6 +124,10 @@ def _agreed(known: list, machines: list, title: str) -> list:
     return max(known, machines, key=len)
 
 
+def _spread(figures: list[float]) -> str:
+    return f"{median(figures):,.0f} ({min(figures):,.0f} to {max(figures):,.0f})"
+
+
 def _table(header: list[str], rows: Iterable[list[str]]) -> None:
     if body := list(rows):
         lines = [header, ["---"] * len(header), *body]
@@ -146,8 +142,8 @@ def _options() -> argparse.Namespace:
             flag, nargs="+", choices=names, default=[*names], metavar="NAME", help=text
         )
     for flag, default, text in [
-        ("--runs", 3, "runs of each contender, for throughput"),
-        ("--jobs", 1_000_000, "jobs in a backlog"),
+        ("--runs", 3, "runs of each contender, for throughput and latency"),
+        ("--jobs", 2_000_000, "jobs in a backlog"),
         ("--faust-jobs", 20_000, "how many of them plain Faust is given time for"),
         ("--memory-jobs", 5_000_000, "the larger backlog for memory; the smaller is a tenth"),
         ("--seconds", 12, "length of the idle and latency measurements, and of latency's warm-up"),

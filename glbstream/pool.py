@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from . import codec
 from .engine.core import PoolCore
-from .engine.ledger import TOTAL
 from .engine.state import Changes, Stored, pack, unpack
 from .errors import InputError, StateError
 from .events import Assignment, Done, Event, Job, JobId, Machine, RejectedError, Rejection
@@ -51,14 +50,12 @@ class Pool:
     @property
     def loads(self) -> Mapping[str, float]:
         """Each machine's total load."""
-        totals = self._core.balancer.ledger.table[:, TOTAL].tolist()
-        return dict(zip(self._core.fleet.names, totals, strict=True))
+        return self._core.loads
 
     @property
     def open_loads(self) -> Mapping[str, float]:
         """Each machine's load from jobs that have not finished, with `load="open"`."""
-        loads = self._core.balancer.ledger.open_loads.tolist()
-        return dict(zip(self._core.fleet.names, loads, strict=True))
+        return self._core.open_loads
 
     def save(self) -> bytes:
         """The pool's whole state, which `Pool.restore` opens in this release and all later ones."""

@@ -89,6 +89,11 @@ class PoolSettings(Struct, frozen=True):
         return None
 
 
+def settings_of(pools: Mapping[str, PoolSettings], name: str) -> PoolSettings | None:
+    """A pool's own settings, or else the template's."""
+    return pools.get(name) or pools.get(TEMPLATE)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """A deployment's settings. docs/settings.md describes each. Make them with `Settings.load`."""

@@ -28,6 +28,7 @@ LOGGING = ("org.slf4j:slf4j-api:1.7.36", "org.slf4j:slf4j-simple:1.7.36")
 # A JVM that starts fast and stays small. A benchmark wants the optimising compiler instead.
 SMALL_JVM = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 HOST = "127.0.0.1"
+_SESSION_SECONDS = 4
 START_TIMEOUT = 120
 
 
@@ -133,6 +134,9 @@ class Cluster:
     `address` is plaintext. With `secure`, `tls_address` requires the certificate in `cert_file`
     and `key_file`, and `sasl_address` takes PLAIN or SCRAM over TLS; `ca_file` verifies both.
     Every client is a super user except `limited_username`, which has only the ACLs it is granted.
+
+    A single node that will be killed under load needs `own_controller`. If a broker comes back
+    before its controller has written it off, Kafka 4.4.0 can lose the markers of a transaction.
     """
 
     username = "tester"
@@ -146,6 +150,7 @@ class Cluster:
         secure: bool = False,
         properties: Mapping[str, Any] | None = None,
         jvm: Sequence[str] = SMALL_JVM,
+        own_controller: bool = False,
     ) -> None:
         self.directory = Path(directory).resolve()
         self.ca_file = str(self.directory / "ca.pem")
@@ -159,6 +164,8 @@ class Cluster:
         self._jvm = jvm
         self._id = _cluster_id()
         self._running: dict[int, Child] = {}
+        self._killed_at: dict[int, float] = {}
+        self._controllers = [nodes] if own_controller else [*range(nodes)]
         listeners = ["CONTROLLER", "PLAINTEXT", *(["SSL", "SASL_SSL"] if secure else [])]
         self._ports = {name: [free_port() for _ in range(nodes)] for name in listeners}
         if port is not None:
@@ -182,7 +189,7 @@ class Cluster:
             _make_certificates(self.directory)
         try:
             # No node serves until a majority is up, so launch them all before waiting.
-            for node in range(self._nodes):
+            for node in {*range(self._nodes), *self._controllers}:
                 self._launch(node)
             for broker in self._running.values():
                 _await_start(broker)
@@ -197,11 +204,13 @@ class Cluster:
     def start(self, node: int = 0) -> None:
         """Bring a killed node back on the same ports and data, and wait until it serves."""
         if node not in self._running:
+            time.sleep(max(0, self._killed_at[node] + _SESSION_SECONDS + 1 - time.monotonic()))
             _await_start(self._launch(node))
 
     def kill(self, node: int = 0) -> None:
         """SIGKILL a node. Its index is also its broker id."""
         self._running.pop(node).kill()
+        self._killed_at[node] = time.monotonic()
 
     def stop(self) -> None:
         for node in list(self._running):
@@ -232,12 +241,18 @@ class Cluster:
     def _properties(self, node: int) -> dict[str, Any]:
         replicas = min(self._nodes, 3)
         in_sync = replicas // 2 + 1
-        listeners = [f"{name}://{HOST}:{ports[node]}" for name, ports in self._ports.items()]
-        voters = [f"{i}@{HOST}:{port}" for i, port in enumerate(self._ports["CONTROLLER"])]
+        voters = dict(zip(self._controllers, self._ports["CONTROLLER"], strict=False))
+        roles = ["broker"] * (node < self._nodes) + ["controller"] * (node in voters)
+        listeners = [f"CONTROLLER://{HOST}:{voters[node]}"] if node in voters else []
+        for name, ports in self._ports.items():
+            if name != "CONTROLLER" and "broker" in roles:
+                listeners.append(f"{name}://{HOST}:{ports[node]}")
         return {
-            "process.roles": "broker,controller",
+            "process.roles": ",".join(roles),
             "node.id": node,
-            "controller.quorum.voters": ",".join(voters),
+            "controller.quorum.voters": ",".join(
+                f"{i}@{HOST}:{port}" for i, port in voters.items()
+            ),
             "controller.listener.names": "CONTROLLER",
             "listeners": ",".join(listeners),
             "listener.security.protocol.map": (
@@ -254,7 +269,7 @@ class Cluster:
             "group.initial.rebalance.delay.ms": 0,
             "group.min.session.timeout.ms": 1000,
             # A killed node keeps its partitions, and cannot rejoin, until its session ends.
-            "broker.session.timeout.ms": 4000,
+            "broker.session.timeout.ms": 1000 * _SESSION_SECONDS,
             "broker.heartbeat.interval.ms": 500,
             "log.cleaner.dedupe.buffer.size": 16 << 20,
         }

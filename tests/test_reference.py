@@ -339,6 +339,20 @@ def test_large_groups_with_mixed_speeds(policy, p, ties):
         agreed(jobs, policy, machines=machines, p=p, epsilon=1, horizon=80, max_job_load=1)
 
 
+@pytest.mark.parametrize("cost", [small, uniform])
+@pytest.mark.parametrize("p", [2, 3.5, math.inf])
+@pytest.mark.parametrize("policy", ["greedy", "smooth-greedy", "earliest-finish"])
+def test_the_search_of_a_group_agrees_with_trying_each_machine_in_a_long_run(policy, p, cost):
+    rng = random.Random(f"{policy} {p}")
+    speeds = [rng.choice([1, 2, 4] if cost is small else [rng.uniform(1, 4)]) for _ in range(70)]
+    machines = [{"name": f"m{i}", "speed": speed} for i, speed in enumerate(speeds)]
+    costs = np.array([cost(rng) for _ in range(5000)], float)
+    settings = {"p": p, "machines": machines, "horizon": len(costs)}
+    pool = Pool(policy=policy, **settings)
+    chosen = [pool.assign(Job(i, cost=cost)).machine for i, cost in enumerate(costs)]
+    assert chosen == [f"m{i}" for i in balance(np.tile(costs, (70, 1)).T, policy, **settings)]
+
+
 @pytest.mark.parametrize("policy", [name for name in POLICIES if name not in WITH_EPOCHS])
 def test_open_loads(policy):
     rng = random.Random(11)

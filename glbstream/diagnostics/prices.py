@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ..compiled import Floats, Longs, jit, jit_inline
+from ..compiled import Floats, Longs, jit, jit_inline, unsigned
 from ..engine.offers import TARGET, WIDTH
 from ..norms import compiled_norm
 from .problem import Problem
@@ -61,9 +61,9 @@ _WEIGHT, _PART = range(2)  # rows for the sets' members
 
 @jit_inline
 def _option_price(problem: Problem, prices: Floats, set_prices: Floats, term: int) -> float:
-    target = problem.terms[term, TARGET]
-    price: float = problem.load[term] * (prices[target] if target >= 0 else set_prices[~target])
-    for other in range(term + 1, term + problem.terms[term, WIDTH]):
+    target, load = problem.terms[unsigned(term), TARGET], problem.load[unsigned(term)]
+    price: float = load * (prices[unsigned(target)] if target >= 0 else set_prices[~target])
+    for other in range(term + 1, term + problem.terms[unsigned(term), WIDTH]):
         price += problem.load[other] * prices[problem.terms[other, TARGET]]
     return price
 

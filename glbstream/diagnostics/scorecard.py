@@ -171,9 +171,7 @@ class Scorecard:
             switch_at=policy.switch_at,
             restart_at=policy.restart_at,
             loads=dict(zip(published.names, published.loads.tolist(), strict=True)),
-            open_loads=dict(zip(names, ledger.open_loads.tolist(), strict=True))
-            if has_open
-            else {},
+            open_loads=pool.open_loads if has_open else {},
             open_jobs=open_jobs,
             open_job_count=len(pool.balancer.open),
             states=_states(pool.fleet, open_jobs if has_open else None),

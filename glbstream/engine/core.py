@@ -23,7 +23,7 @@ from .alike import Alike
 from .balancer import Balancer
 from .clock import Clock
 from .fleet import Fleet, Member
-from .ledger import OPEN_JOBS
+from .ledger import OPEN_JOBS, TOTAL
 from .offers import NO_GROUPS, scale
 from .pending import Pending
 from .recent_ids import RecentIds
@@ -130,6 +130,16 @@ class PoolCore:
         """The norm past which the policy switches, if it does."""
         units = self.balancer.policy.threshold(self.fleet.active)
         return units and units * (self.settings.max_job_load or self.tally.largest)
+
+    @property
+    def loads(self) -> dict[str, float]:
+        return dict(
+            zip(self.fleet.names, self.balancer.ledger.table[:, TOTAL].tolist(), strict=True)
+        )
+
+    @property
+    def open_loads(self) -> dict[str, float]:
+        return dict(zip(self.fleet.names, self.balancer.ledger.open_loads.tolist(), strict=True))
 
     @property
     def delivers(self) -> bool:

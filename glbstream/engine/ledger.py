@@ -3,8 +3,14 @@
 Each group has a binary tree over its machines, ordered by speed. A node holds the best value of
 each column beneath it, so it describes an ideal machine that no real one there can beat. A search
 skips every subtree whose ideal machine loses. The trees follow from the table and are not stored.
+
+Under a rule that minimises an ℓp norm, slow machines settle at low levels, and an ideal machine
+with the top speed and the lowest level would never lose. But one that is k times slower, or
+heavier, rises at least as much as one whose level is k^(1/(p−1)) times as high. So its level is
+boosted by that factor on its way up the tree.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +35,11 @@ COLUMNS = 10
 SPEED = 3
 INDEX = 4
 LOW_COUNT = 5  # the least COUNT among the machines at the least LEVEL
+BOOST = 6  # of its LEVEL, as its parent sees it
 
+_SAFELY = 1 - 1e-9  # keeps a boost's rounding from hiding a tie
 _PAGE = 32  # rows in one stored record
-_NO_TREES = np.zeros((0, LOW_COUNT + 1))
+_NO_TREES = np.zeros((0, BOOST + 1))
 _NO_LEAVES = np.zeros((0, 2, 2), np.int64)
 
 
@@ -43,6 +51,7 @@ class Books(NamedTuple):
     leaves: Longs  # for each machine's one or two groups: the tree's base, and its node
     groups: Groups
     is_open: bool  # whether LEVEL follows the open load
+    p: float = math.inf  # that the trees' levels are boosted for; inf boosts none
 
 
 class Ledger:
@@ -63,11 +72,12 @@ class Ledger:
         """Drop the trees. The next job that names a group has them built again."""
         self.books = Books(self.table, _NO_TREES, _NO_LEAVES, NO_GROUPS, self.books.is_open)
 
-    def index(self, groups: Groups) -> None:
+    def index(self, groups: Groups, p: float) -> None:
         """Make sure that there are trees for these groups."""
-        if groups is not NO_GROUPS and groups is not self.books.groups:
+        if groups is not NO_GROUPS and (groups is not self.books.groups or p != self.books.p):
             trees, leaves = _plant(self.table, groups)
-            self.books = Books(self.table, trees, leaves, groups, self.books.is_open)
+            self.books = Books(self.table, trees, leaves, groups, self.books.is_open, p)
+            reweigh(self.books)
 
     def add(self, machine: int) -> None:
         """Give a machine a clean row: the next one, or that of a machine that was forgotten."""
@@ -164,7 +174,8 @@ def _percolate(books: Books, machine: int) -> None:
 
 @jit_inline
 def _merge(trees: Floats, node: int, left: int) -> None:
-    level, level2 = trees[left, LEVEL], trees[left + 1, LEVEL]
+    level = trees[left, LEVEL] * trees[left, BOOST]
+    level2 = trees[left + 1, LEVEL] * trees[left + 1, BOOST]
     low, low2 = trees[left, LOW_COUNT], trees[left + 1, LOW_COUNT]
     trees[node, LEVEL] = min(level, level2)
     trees[node, COUNT] = min(trees[left, COUNT], trees[left + 1, COUNT])
@@ -173,30 +184,37 @@ def _merge(trees: Floats, node: int, left: int) -> None:
 
 @jit
 def reweigh(books: Books) -> None:
-    """Bring the trees up to date after compiled code has changed the table's WEIGHT."""
+    """Bring the trees up to date with the table's WEIGHT."""
     trees, starts = books.trees, books.groups.starts
     for group in range(len(starts) - 1):
         base, size = 2 * starts[group], starts[group + 1] - starts[group]
         for node in range(2 * size - 1, 0, -1):
             if node >= size:
-                weight = books.table[int(trees[base + node, INDEX]), WEIGHT]
+                trees[base + node, WEIGHT] = books.table[int(trees[base + node, INDEX]), WEIGHT]
             else:
-                weight = _ideal_weight(trees, base + 2 * node)
-            trees[base + node, WEIGHT] = weight
+                _weigh_children(trees, base + node, base + 2 * node, books.p)
+                _merge(trees, base + node, base + 2 * node)
 
 
 @jit_inline
-def _ideal_weight(trees: Floats, left: int) -> float:
+def _weigh_children(trees: Floats, node: int, left: int, p: float) -> None:
     # A machine k times slower than the ideal one rises at least k times as much. Counting that
-    # keeps the bound tight when weights grow with speed, as learned ones do.
-    one, two = trees[left], trees[left + 1]
-    top = max(one[SPEED], two[SPEED])
-    return float(min(one[WEIGHT] * (top / one[SPEED]), two[WEIGHT] * (top / two[SPEED])))
+    # keeps the bound tight when weights grow with speed, as learned ones do. The rest is a boost.
+    one, two, top = trees[left], trees[left + 1], trees[node, SPEED]
+    weight, weight2 = one[WEIGHT] * (top / one[SPEED]), two[WEIGHT] * (top / two[SPEED])
+    trees[node, WEIGHT] = min(weight, weight2)
+    one[BOOST], two[BOOST] = _boost(weight / weight2, p), _boost(weight2 / weight, p)
+
+
+@jit_inline
+def _boost(excess: float, p: float) -> float:
+    return max(1.0, math.pow(excess, 1 / (p - 1)) * _SAFELY) if excess > 1 else 1.0
 
 
 @jit_allocating
 def _plant(table: Floats, groups: Groups) -> tuple[Floats, Longs]:
-    trees = np.zeros((2 * len(groups.members), LOW_COUNT + 1))
+    """The trees' shapes, and their leaves. `reweigh` fills in the rest."""
+    trees = np.zeros((2 * len(groups.members), BOOST + 1))
     leaves = np.zeros((len(table), 2, 2), np.int64)
     for group in range(len(groups.starts) - 1):
         first, size = groups.starts[group], groups.starts[group + 1] - groups.starts[group]
@@ -210,15 +228,13 @@ def _plant(table: Floats, groups: Groups) -> tuple[Floats, Longs]:
             machine = groups.by_speed[first + place]
             leaves[machine, min(group, 1), 0] = base
             leaves[machine, min(group, 1), 1] = node
-            for column in (LEVEL, COUNT, WEIGHT):
+            for column in (LEVEL, COUNT):
                 trees[base + node, column] = table[machine, column]
             trees[base + node, LOW_COUNT] = table[machine, COUNT]
             trees[base + node, SPEED] = groups.speed[machine]
             trees[base + node, INDEX] = machine
         for node in range(size - 1, 0, -1):
             left = base + 2 * node
-            _merge(trees, base + node, left)
             trees[base + node, INDEX] = min(trees[left, INDEX], trees[left + 1, INDEX])
-            trees[base + node, WEIGHT] = _ideal_weight(trees, left)
             trees[base + node, SPEED] = max(trees[left, SPEED], trees[left + 1, SPEED])
     return trees, leaves

@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import limits
 from ..events import Event, Notice, Rejection
-from ..settings import TEMPLATE, PoolSettings
+from ..settings import PoolSettings, settings_of
 from ..text import quoted
 from ..topic_names import Topics
 from .alike import Alike, one_by_one
@@ -64,7 +64,7 @@ class Pools(dict[str, PoolCore]):
 
     def open(self, name: str) -> PoolCore | Rejection:
         """The pool of this name, started if it is new, or why there cannot be one."""
-        settings = self._settings_of(name)
+        settings = settings_of(self.settings, name)
         if settings is None:
             return Rejection(
                 "unknown_pool",
@@ -87,7 +87,7 @@ class Pools(dict[str, PoolCore]):
         """Take new settings. A pool that they leave out keeps its state, and refuses events."""
         self.settings = settings
         for name, pool in self.items():
-            if (own := self._settings_of(name)) is not None and own != pool.settings:
+            if (own := settings_of(self.settings, name)) is not None and own != pool.settings:
                 pool.configure(own)
                 self._touch(pool)
 
@@ -111,9 +111,6 @@ class Pools(dict[str, PoolCore]):
     def restore(self, stored: Mapping[str, Stored]) -> None:
         for name, records in stored.items():
             self[name] = PoolCore.restore(name, records, self._topics)
-
-    def _settings_of(self, name: str) -> PoolSettings | None:
-        return self.settings.get(name) or self.settings.get(TEMPLATE)
 
     def _touch(self, pool: PoolCore) -> None:
         self._unsaved.add(pool.name)

@@ -66,7 +66,7 @@ class Auto(Policy):
             work.assign(Rule(RISE, p))
             return
         aim = (float(p), float(settings.p), float(settings.horizon or 0), float(machines))
-        _run(work.batch.offers, work.books, work.choices, self.memory, *aim)
+        _run(work.batch.offers, work.books(p), work.choices, self.memory, *aim)
         work.done = work.size
 
     def save(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..engine.offers import Groups, Offers
 from ..events import Job, JobId, Notice, Phase
 from ..settings import PoolSettings
 from . import kernel
-from .order import Rule
+from .order import RISE, Rule
 
 
 @dataclass(slots=True)
@@ -45,10 +45,12 @@ class Work:
         """The next job's number in its pool."""
         return self.batch.first + self.done
 
-    @property
-    def books(self) -> Books:
-        """The ledger for compiled code, with up-to-date trees if the batch needs them."""
-        self.ledger.index(self.batch.groups)
+    def books(self, p: float = math.inf) -> Books:
+        """The ledger for compiled code, with up-to-date trees if the batch needs them.
+
+        A finite `p` makes them fit only for a rule that minimises the rise at that p.
+        """
+        self.ledger.index(self.batch.groups, float(p))
         return self.ledger.books
 
     def assign(self, rule: Rule, until: int | None = None) -> None:
@@ -63,7 +65,7 @@ class Work:
         Returns the new norm, and whether it passed.
         """
         stop = self.size if until is None else min(self.size, until - self.batch.first)
-        offers, books = self.batch.offers, self.books
+        offers, books = self.batch.offers, self.books(rule.p if rule.measure == RISE else math.inf)
         self.done, norm, passed = kernel.run(
             rule, offers, books, self.choices, self.done, stop, norm, threshold
         )

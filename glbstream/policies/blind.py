@@ -40,7 +40,7 @@ class TwoChoices(Policy):
 
 def redeem(work: Work, tickets: Longs, each: int = 1) -> None:
     """Assign the next jobs, which have `each` tickets apiece."""
-    _redeem(work.batch.offers, work.books, work.choices, work.done, tickets.reshape(-1, each))
+    _redeem(work.batch.offers, work.books(), work.choices, work.done, tickets.reshape(-1, each))
     work.done += len(tickets) // each
 
 

@@ -88,7 +88,7 @@ def main():
     directory = Path(tempfile.mkdtemp(prefix="glbstream-soak-"))
     print(f"Logs are in {directory}", file=sys.stderr)
     with (
-        Cluster(directory / "kafka") as cluster,
+        Cluster(directory / "kafka", own_controller=True) as cluster,
         Deployment(cluster.address, directory) as deployment,
     ):
         deployment.configure(pools(deployment.name), group_timeout=GROUP_TIMEOUT)

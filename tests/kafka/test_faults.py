@@ -75,7 +75,7 @@ def test_workers_join_leave_pause_and_die_under_load(deployment):
 
 def test_a_worker_waits_out_an_outage_at_its_start_and_under_load(java, tmp_path):
     with (
-        Cluster(tmp_path / "kafka") as cluster,
+        Cluster(tmp_path / "kafka", own_controller=True) as cluster,
         Deployment(cluster.address, tmp_path) as deployment,
     ):
         cluster.kill()
@@ -173,3 +173,26 @@ def test_health_follows_progress_through_idle_spells_and_a_hang(deployment, tmp_
     trap.unlink()
     deployment.assert_exactly_once(range(2001))
     wait_for(lambda: worker.get("/livez")[0] == 200, "it to be well again")
+
+
+def test_a_transaction_that_is_left_open_is_named_and_shows_as_lag(deployment, tmp_path):
+    def lag():
+        name = f'glbstream_lag_records{{agent="dispatcher",partition="{home}"}} '
+        return float(worker.get("/metrics")[1].partition(name)[2].partition("\n")[0] or 0)
+
+    worker, home = deployment.worker().ready(), deployment.home("default")
+    producer = deployment.producer(transactional_id=f"{deployment.name}-other")
+    producer.init_transactions()
+    producer.begin_transaction()
+    deployment.send([{"id": "open", "costs": {"a": 1}}], producer=producer)
+    deployment.send([{"id": i, "costs": {"a": 1}} for i in range(10)])
+    wait_for(lambda: lag() == 11, "the jobs behind it to count as lag")
+
+    producer.produce(deployment.topic("dispatcher-changelog"), b"v", b"k", home)
+    producer.flush()
+    worker.terminate()
+    worker = deployment.worker(program=("-m", "tests.kafka.hanging", tmp_path / "no trap"))
+    (retake, *_) = wait_for(lambda: worker.events("taking the partitions afresh"), "a stall")
+    assert f"dispatcher-changelog partition {home} has a transaction open" in retake["why"]
+    producer.abort_transaction()
+    deployment.assert_exactly_once(range(10))
