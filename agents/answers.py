@@ -1,14 +1,15 @@
 """Waiting for the answers to jobs: each one's assignment, or its dead letter."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import aclosing
 from typing import Any
 
-from glbstream import codec
-
+from .columns import Record
 from .kafka import KafkaLog
 from .log import Reader
-from .outputs import Answer, DeadLetter
+from .outputs import Answer
+from .trail import as_assignment, as_dead_letter
 
 
 class Answers:
@@ -20,11 +21,10 @@ class Answers:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self, log: KafkaLog, partition: int) -> None:
-        for topic in (log.topics.assignments, log.topics.dead_letters):
+        parsers = {log.topics.assignments: as_assignment, log.topics.dead_letters: as_dead_letter}
+        for topic, parse in parsers.items():
             reader = await log.reader(topic, {partition: (await log.bounds(topic, partition))[1]})
-            self._tasks.append(
-                asyncio.create_task(self._follow(reader, topic == log.topics.assignments))
-            )
+            self._tasks.append(asyncio.create_task(self._follow(reader, parse)))
 
     @property
     def has_failed(self) -> bool:
@@ -53,7 +53,7 @@ class Answers:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    async def _follow(self, reader: Reader, assignments: bool) -> None:
+    async def _follow(self, reader: Reader, parse: Callable[[Record], Answer | None]) -> None:
         async with aclosing(reader):
             while True:
                 fetches = await reader.read(timeout=60)
@@ -62,15 +62,7 @@ class Answers:
                 while sending := sending & self._sending:
                     await asyncio.wait(sending)
                     await asyncio.sleep(0)
-                for record in (
-                    r for fetched in fetches if self._waiting for r in fetched.records()
-                ):
-                    answer = (
-                        codec.decode_assignment(record.value)
-                        if assignments
-                        else DeadLetter.of(record)
-                    )
-                    if answer is None or getattr(answer, "reason", "") == "undeliverable":
-                        continue
+                records = (r for fetched in fetches if self._waiting for r in fetched.records())
+                for answer in filter(None, map(parse, records)):
                     if (waiter := self._waiting.get(answer.offset)) and not waiter.done():
                         waiter.set_result(answer)

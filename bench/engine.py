@@ -61,24 +61,25 @@ def fleets() -> Iterator[Row]:
         ("`cost` job, every speed different", plain, draw.uniform(1, 4, 10_000)),
     ]:
         for policy in ("greedy", "auto"):
-            small, large = (_job_seconds(jobs, policy, speeds[:m]) for m in (100, 10_000))
+            runs = [
+                [_job_seconds(jobs, policy, speeds[:m]) for m in (100, 10_000)] for _ in range(3)
+            ]
+            small, large = map(median, zip(*runs, strict=True))
             figure = f"{large / small:.1f} times ({large * 1e6:.1f} µs a job)"
             yield f"Time for a {title}, `{policy}`: 10,000 machines over 100", figure, "at most 3"
 
 
 def _job_seconds(jobs: list[Job], policy: str, speeds: np.ndarray) -> float:
     machines = [{"name": f"m{i}", "group": "xyz"[i % 3], "speed": s} for i, s in enumerate(speeds)]
-    settings, found = PoolSettings.parse({"policy": policy, "machines": machines}), []
-    for _ in range(3):
-        pools = Pools({"default": settings}, Topics("glb"))
+    settings = PoolSettings.parse({"policy": policy, "machines": machines})
+    pools = Pools({"default": settings}, Topics("glb"))
 
-        def run(starts: range, pools: Pools = pools) -> None:
-            for at in starts:
-                pools.apply(jobs[at : at + 500], range(at, at + 500), [None] * 500)
+    def run(starts: range) -> None:
+        for at in starts:
+            pools.apply(jobs[at : at + 500], range(at, at + 500), [None] * 500)
 
-        run(range(1))
-        found.append(seconds(lambda: run(range(500, len(jobs), 500))) / (len(jobs) - 500))
-    return median(found)
+    run(range(1))
+    return seconds(lambda: run(range(500, len(jobs), 500))) / (len(jobs) - 500)
 
 
 def replays() -> Iterator[Row]:
