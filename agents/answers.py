@@ -9,6 +9,7 @@ from .columns import Record
 from .kafka import KafkaLog
 from .log import Reader
 from .outputs import Answer
+from .tasks import cancel
 from .trail import as_assignment, as_dead_letter
 
 
@@ -49,9 +50,7 @@ class Answers:
             del self._waiting[offset]
 
     async def aclose(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await asyncio.gather(*map(cancel, self._tasks))
 
     async def _follow(self, reader: Reader, parse: Callable[[Record], Answer | None]) -> None:
         async with aclosing(reader):

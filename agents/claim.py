@@ -15,6 +15,7 @@ from .logs import logger
 from .progress import Progress
 from .runner import Agent, Role, Runner
 from .store import Changelog
+from .tasks import cancel
 
 
 class LostTrackError(Exception):
@@ -154,8 +155,7 @@ class Claim:
 
     async def release(self, timeout: float) -> None:
         if self.task:
-            self.task.cancel()
-            await asyncio.gather(self.task, return_exceptions=True)
+            await cancel(self.task)
         if self._runner:
             await self._runner.finish(timeout)
         # Closing a client raises whatever had broken it, which no longer matters.

@@ -20,7 +20,7 @@ from glbstream.topic_names import delivery_topic
 from . import internals
 from .answers import Answers
 from .intake import home
-from .kafka import KafkaLog, explain
+from .kafka import KafkaLog, explain, stop_consumer
 from .log import Row
 from .outputs import DeadLetter
 
@@ -157,7 +157,7 @@ class Client:
                 if committing:  # Even if we are cancelled, what was handled should not come again.
                     with contextlib.suppress(KafkaError, TimeoutError):
                         await asyncio.wait_for(committing, _LAST_COMMIT_SECONDS)
-                await consumer.stop()
+                await stop_consumer(consumer)
 
     def _own_topic(self, pool: str, machine: str) -> str | None:
         if (settings := settings_of(self._settings.pools, pool)) is None:

@@ -57,11 +57,11 @@ class Columns:
         return cls(b"".join(values), table.reshape(-1, COLUMNS), lambda: records)
 
     @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
+    def join(cls, parts: Sequence["Columns"]) -> "Columns":
         """Parts in turn. Each may have lost rows from its start, but none from its end."""
         parts = [part for part in parts if part]
         if len(parts) < 2:
-            return parts[0] if parts else cls.of([])
+            return parts[0] if parts else NO_RECORDS
         table, row, text, place = np.concatenate([part.table for part in parts]), 0, 0, 0
         for part in parts:
             table[row : row + len(part), PLACE:] += place, text, text
@@ -75,7 +75,8 @@ class Columns:
         return len(self.table)
 
     def __getitem__(self, places: slice | Longs) -> "Columns":
-        return Columns(self.text, self.table[places], self.parsed)
+        table = self.table[places]
+        return Columns(self.text, table, self.parsed) if len(table) else NO_RECORDS
 
     @property
     def offsets(self) -> Longs:
@@ -92,5 +93,8 @@ class Columns:
 
     def records(self) -> list[Record]:
         """As objects. The first call parses all that were fetched together."""
-        parsed = self.parsed() if self else ()
+        parsed = self.parsed()
         return [parsed[place] for place in self.table[:, PLACE].tolist()]
+
+
+NO_RECORDS = Columns.of([])  # It keeps no fetch alive, as an empty slice of one would.

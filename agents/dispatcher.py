@@ -15,7 +15,7 @@ from glbstream.settings import Settings
 from glbstream.text import quoted
 
 from . import store
-from .columns import Columns, Headers, Record, size_of
+from .columns import NO_RECORDS, Columns, Headers, Record, size_of
 from .eras import Era, eras_in
 from .inbox import Inbox, Taken
 from .intake import Intake, home, take_in
@@ -54,7 +54,7 @@ class Dispatcher:
         self._store = store.Store(table.records, log.partitions)
         self._pools = Pools(settings.pools, log.topics)
         self._pace = Pace()
-        self._ahead = Columns.of([])  # taken from the inbox, and left for the next commit
+        self._ahead = NO_RECORDS  # taken from the inbox, and left for the next commit
         self._ahead_to = 0
         self._copies: dict[str, list[_Copy]] = {}
         self._rejected: list[tuple[Record, Rejection]] = []
@@ -107,7 +107,7 @@ class Dispatcher:
         saved = self._pools.save()
         for name, changes in saved.items():
             self._store.write(name, changes)
-        self._ahead = self._ahead[done:] or Columns.of([])
+        self._ahead = self._ahead[done:]
         self.position = transaction.position = (
             int(self._ahead.offsets[0]) if self._ahead else self._ahead_to
         )

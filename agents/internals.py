@@ -29,6 +29,7 @@ from faust.types import TP
 from . import wire
 from .columns import Columns, Headers, Record
 from .log import Fetched, Row
+from .tasks import cancel
 
 BATCH_BYTES = 900_000
 _FETCH_WAIT_MS = 300  # a seek waits for the fetch under way, so Faust's 1,500 would slow failover
@@ -254,10 +255,8 @@ def set_retry_backoff(producer: AIOKafkaProducer, seconds: float) -> None:
 async def abandon(producer: AIOKafkaProducer) -> None:
     """Close a producer at once. Its own `stop` waits for a broker that may never answer."""
     producer._closed = True
-    task = producer._sender.sender_task
-    while task and not task.done():
-        task.cancel()
-        await asyncio.wait([task], timeout=0.01)
+    if task := producer._sender.sender_task:
+        await cancel(task, every=0.01)
     close_without_waiting(producer)
     await producer.client.close()
 

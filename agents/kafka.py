@@ -45,7 +45,7 @@ class KafkaLog:
             closing.push_async_callback(self._admin.close)
             await self._admin.start()
             self._offsets = await self.consumer()
-            closing.push_async_callback(self._offsets.stop)
+            closing.push_async_callback(stop_consumer, self._offsets)
             self._closing = closing.pop_all()
         self.admin = TopicAdmin(self._admin, self._settings)
         self.deliveries = Deliveries(self.admin, self.topics)
@@ -70,7 +70,7 @@ class KafkaLog:
         try:
             await consumer.start()
         except BaseException:
-            await consumer.stop()
+            await stop_consumer(consumer)
             raise
         return consumer
 
@@ -99,7 +99,7 @@ class KafkaLog:
         try:
             return int((await consumer.end_offsets([tp]))[tp])
         finally:
-            await consumer.stop()
+            await stop_consumer(consumer)
 
     async def group_position(self, group: str, partition: int) -> int | None:
         tp = TopicPartition(self.topics.jobs, partition)
@@ -132,6 +132,10 @@ class KafkaLog:
         for partition, offset in offsets.items():
             consumer.seek(TopicPartition(topic, partition), offset)
         return _Reader(consumer)
+
+
+async def stop_consumer(consumer: AIOKafkaConsumer) -> None:
+    await asyncio.shield(consumer.stop())  # or it would swallow a cancellation of the caller
 
 
 class _Transactor:
@@ -187,7 +191,7 @@ class _Reader:
         return [record.value for records in fetches.values() for record in records]
 
     async def aclose(self) -> None:
-        await self._consumer.stop()
+        await stop_consumer(self._consumer)
 
 
 @contextlib.asynccontextmanager

@@ -19,7 +19,7 @@ from glbstream.events import Assignment
 from glbstream.settings import Settings
 
 from . import store
-from .columns import Columns
+from .columns import NO_RECORDS
 from .eras import Era, eras_in
 from .follow import Leader, Published, read_changelog
 from .inbox import Inbox
@@ -50,7 +50,7 @@ class Monitor:
         self._store = store.Store(table.records, log.partitions)
         self._replica = Replica(log, partition, on_start=_watch)
         self._closing = contextlib.AsyncExitStack()
-        self._ahead = Columns.of([])  # taken from the inbox, but not yet passed by the dispatcher
+        self._ahead = NO_RECORDS  # taken from the inbox, but not yet passed by the dispatcher
         self._ahead_to = 0
         self._pace = Pace()
         self._saved_era: Era | None = None

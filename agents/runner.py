@@ -12,6 +12,7 @@ from .inbox import Inbox
 from .log import Log, Transaction, Transactor
 from .progress import Progress
 from .store import Changelog
+from .tasks import cancel
 
 
 class Agent(Protocol):
@@ -64,8 +65,7 @@ class Runner:
     async def finish(self, timeout: float) -> None:
         """Give the open transaction a while to end, so that the next owner need not abort it."""
         await asyncio.wait([self._committing], timeout=timeout)
-        self._committing.cancel()
-        await asyncio.gather(self._committing, return_exceptions=True)
+        await cancel(self._committing)
 
     async def _commit(self, transaction: Transaction) -> None:
         began = time.monotonic()

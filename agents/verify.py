@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import repeat
 
 from glbstream import codec
 from glbstream.events import Assignment, Done, Event, Job, Machine, Rejection
@@ -147,7 +146,7 @@ class _Audit:
         for intake, outcomes in steps:
             is_home = home(intake.pool, self._log.partitions) == self._partition
             for (record, event), outcome in zip(
-                intake.each(), outcomes or repeat(None), strict=False
+                intake.each(), outcomes or [None] * len(intake.records), strict=True
             ):
                 exact = outcome or (event if isinstance(event, Rejection) else None)
                 if exact or (is_home and not self.is_whole):

@@ -14,6 +14,7 @@ from .columns import COLUMNS, HEADERS, OFFSET, PLACE, SIZE, TIMESTAMP, VALUE
 _HEADER = struct.Struct(">q13xhiqqq6xi")
 BODY = _HEADER.size  # where the records start
 COMPRESSED, APPEND_TIME, TRANSACTIONAL, CONTROL = 0x7, 0x8, 0x10, 0x20
+_MALFORMED = "A fetched batch is malformed."
 
 
 class Header(NamedTuple):
@@ -32,15 +33,15 @@ def header(batch: bytes) -> Header:
 
 def index(headers: Sequence[Header], bodies: Sequence[memoryview]) -> tuple[bytes, Longs]:
     """The text and the table of `Columns`, for batches whose records are not compressed."""
-    batches = [
-        (len(body), h.records, h.base_offset, h.first_timestamp, 1)
-        if not h.flags & APPEND_TIME
-        else (len(body), h.records, h.base_offset, h.last_timestamp, 0)
-        for h, body in zip(headers, bodies, strict=True)
-    ]
+    batches = []
+    for h, body in zip(headers, bodies, strict=True):
+        if not 0 <= h.records <= len(body):
+            raise CorruptRecordException(_MALFORMED)
+        times = (h.last_timestamp, False) if h.flags & APPEND_TIME else (h.first_timestamp, True)
+        batches.append((len(body), h.records, h.base_offset, *times))
     text, table = b"".join(bodies), np.empty((sum(h.records for h in headers), COLUMNS), np.int64)
     if not _fill(np.frombuffer(text, np.uint8), np.array(batches, np.int64).reshape(-1, 5), table):
-        raise CorruptRecordException("A fetched batch is malformed.")
+        raise CorruptRecordException(_MALFORMED)
     return text, table
 
 

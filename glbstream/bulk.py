@@ -2,10 +2,10 @@
 
 A compiled scan splits each record into a skeleton, its id, its costs and its payload. A pool's
 records in a row that have one skeleton become one `Alike`. The decoders proper check the skeleton,
-the ids and the payloads, and every other record goes to `codec.decode`. So the events are the same.
+the ids and the payloads, and every other record goes to `codec.decode`. So the events are the same,
+but for a job's `arrival`, which no pool reads.
 """
 
-import functools
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
@@ -22,7 +22,8 @@ from .events import Event, Job, Rejection, TextId
 from .scan import COSTS, ID, PAYLOAD, TWIN, Scan
 
 _FEWEST = 8  # records that are worth an `Alike`
-_LONGEST = 8192  # bytes of a record, which bounds the skeletons that are kept
+_LONGEST = 50_000  # bytes of a record
+_KEPT_BYTES = 2_000_000  # of skeletons. Their models take up to 25 times as much.
 _Id = TextId | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 _ARRAYS: dict[int, Any] = {ID: list[_Id], PAYLOAD: list[Raw]}
 _FROM_JSON = {column: msgspec.json.Decoder(kind).decode for column, kind in _ARRAYS.items()}
@@ -45,7 +46,8 @@ def decode_many(
         return codec.decode(text[spans.item(place, 0) : spans.item(place, 1)])
 
     lengths = spans[:, 1] - spans[:, 0]
-    lengths[lengths > _LONGEST] = lengths[list(known)] = 0
+    lengths[lengths > _LONGEST] = 0
+    lengths[list(known)] = 0
     scan = Scan.of(text, spans[:, 0], lengths)
     models, leaders = _models(scan)
     alone = np.flatnonzero(leaders == np.arange(len(spans))).tolist()
@@ -77,18 +79,32 @@ def _models(scan: Scan) -> tuple[dict[int, Job], Longs]:
     """
     twins, models = scan.found[:, TWIN], {}
     for place in np.flatnonzero(np.bincount(twins) >= _FEWEST).tolist():
-        if model := _model(*scan.skeleton(place)):
+        if model := _MODELS[scan.skeleton(place)]:
             models[place] = model
     has_model = np.zeros(len(twins), np.bool_)
     has_model[list(models)] = True
     return models, np.where(has_model[twins], twins, np.arange(len(twins)))
 
 
-@functools.lru_cache(maxsize=4096)
-def _model(skeleton: bytes, cost_bytes: int) -> Job | None:
-    job = codec.decode(skeleton)
-    # A name that is given twice leaves a cost over.
-    return job if isinstance(job, Job) and len(key_and_costs(job)[1]) == cost_bytes else None
+class _Models(dict[tuple[bytes, int], Job | None]):
+    """The job that a skeleton decodes to, if it has so many bytes of costs."""
+
+    _bytes = 0
+
+    def __missing__(self, key: tuple[bytes, int]) -> Job | None:
+        skeleton, cost_bytes = key
+        self._bytes += len(skeleton)
+        if self._bytes > _KEPT_BYTES:
+            self.clear()
+            self._bytes = len(skeleton)
+        job = codec.decode(skeleton)
+        # A name that is given twice leaves a cost over.
+        model = job if isinstance(job, Job) and len(key_and_costs(job)[1]) == cost_bytes else None
+        self[key] = model
+        return model
+
+
+_MODELS = _Models()
 
 
 def _by_pool(leaders: Longs, pools: dict[int, str]) -> tuple[Longs, dict[str, Share]]:

@@ -145,7 +145,7 @@ def test_odd_costs_get_the_plain_decoders_answer():
             r'{"\ud800":1}',
             '{"é":1}',
         ),
-        json.dumps({f"machine-{i}": i for i in range(500)}),
+        *(json.dumps({f"machine-{i}": i for i in range(size)}) for size in (500, 3000)),
     ]
     values = [
         b'{"id":1,"costs":%s%s}' % (text.encode(), more)

@@ -65,9 +65,10 @@ def test_damaged_batches_are_refused():
     data = bytearray(batch(random.Random(0), 0))
     with pytest.raises(CorruptRecordException, match="checksum"):
         internals.columns([bytes(data[:-1]) + b"?"], 0)
-    data[wire.BODY - 1] += 1  # one more record than there is
-    with pytest.raises(CorruptRecordException, match="malformed"):
-        internals.columns([sealed(data, 0)], 0)
+    for count in (21, -3, 2**31 - 1):
+        struct.pack_into(">i", data, wire.BODY - 4, count)
+        with pytest.raises(CorruptRecordException, match="malformed"):
+            internals.columns([sealed(data, 0)], 0)
 
 
 async def test_fetches_that_overlap_give_each_record_once():

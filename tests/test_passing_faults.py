@@ -1,5 +1,7 @@
-"""What a broker's restart can cause for a moment, staged here because it is hard to time."""
+"""Faults of a moment, around a restart or a rebalance. They are too hard to time on a broker."""
 
+import asyncio
+import contextlib
 from types import SimpleNamespace
 from unittest.mock import AsyncMock, Mock
 
@@ -46,3 +48,17 @@ async def test_a_partition_is_let_go_though_its_producer_fails_to_close():
     await claim.release(timeout=0)
     transactor.close.assert_awaited_once()
     consumer.hold.assert_called_once_with(("glb.jobs", 0), False)
+
+
+async def test_a_partition_is_let_go_though_its_task_swallows_a_cancellation():
+    async def serve():
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        await asyncio.Event().wait()
+
+    log = MemoryLog("glb", 1)
+    claim = Claim(dispatcher_role(log.topics), 0, log, Mock(), Changelog())
+    claim.task = asyncio.create_task(serve())
+    await asyncio.sleep(0)
+    await asyncio.wait([asyncio.create_task(claim.release(timeout=0))], timeout=10)
+    assert claim.task.cancelled()

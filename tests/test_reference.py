@@ -353,6 +353,16 @@ def test_the_search_of_a_group_agrees_with_trying_each_machine_in_a_long_run(pol
     assert chosen == [f"m{i}" for i in balance(np.tile(costs, (70, 1)).T, policy, **settings)]
 
 
+@pytest.mark.parametrize("policy", ["greedy", "simultaneous"])
+def test_a_load_that_rounds_to_nothing_ties_in_a_group_as_in_a_list(policy):
+    speeds = [1e-9, 1e18, 5e17, 1e-9, 1e18, 2e-9, 2e-9]
+    machines = [{"name": f"m{i}", "speed": speed} for i, speed in enumerate(speeds)]
+    grouped, listed = (Pool(policy=policy, machines=machines) for _ in range(2))
+    for i, cost in enumerate(random.Random(0).choices([1e-300, 1e-310, 0], k=200)):
+        everywhere = Job(i, costs={machine["name"]: cost for machine in machines})
+        assert grouped.assign(Job(i, cost)) == listed.assign(everywhere)
+
+
 @pytest.mark.parametrize("policy", [name for name in POLICIES if name not in WITH_EPOCHS])
 def test_open_loads(policy):
     rng = random.Random(11)

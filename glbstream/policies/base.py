@@ -45,7 +45,7 @@ class Work:
         """The next job's number in its pool."""
         return self.batch.first + self.done
 
-    def books(self, p: float = math.inf) -> Books:
+    def books(self, p: float) -> Books:
         """The ledger for compiled code, with up-to-date trees if the batch needs them.
 
         A finite `p` makes them fit only for a rule that minimises the rise at that p.

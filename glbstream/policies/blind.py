@@ -40,7 +40,8 @@ class TwoChoices(Policy):
 
 def redeem(work: Work, tickets: Longs, each: int = 1) -> None:
     """Assign the next jobs, which have `each` tickets apiece."""
-    _redeem(work.batch.offers, work.books(), work.choices, work.done, tickets.reshape(-1, each))
+    books = work.books(work.ledger.books.p)  # Any trees will do, since none is searched.
+    _redeem(work.batch.offers, books, work.choices, work.done, tickets.reshape(-1, each))
     work.done += len(tickets) // each
 
 

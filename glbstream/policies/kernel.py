@@ -172,7 +172,7 @@ def _beats(rule: Rule, trees: Floats, cost: float, one: int, two: int) -> bool:
     if order != 0:
         return order < 0
     # Where the level matters, only the machines at the least one can be part of the tie.
-    count = LOW_COUNT if cost > 0 and rule.measure != COST else COUNT
+    count = LOW_COUNT if a > 0 and rule.measure != COST else COUNT
     column = count if trees[one, count] != trees[two, count] else INDEX
     return bool(trees[one, column] < trees[two, column])
 
