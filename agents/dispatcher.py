@@ -21,7 +21,7 @@ from .inbox import Inbox, Taken
 from .intake import Intake, home, take_in
 from .log import Log, Row, Transaction
 from .outputs import assignment_rows, dead_letter_row, forwarded_row
-from .pace import Pace
+from .pace import Pace, Turns
 from .progress import Progress
 from .resume import resume_dispatcher
 
@@ -46,6 +46,7 @@ class Dispatcher:
         partition: int,
         table: store.Changelog,
         progress: Progress,
+        turns: Turns,
     ) -> None:
         self.position = 0
         self.is_idle = True
@@ -53,7 +54,7 @@ class Dispatcher:
         self._table, self._progress = table, progress
         self._store = store.Store(table.records, log.partitions)
         self._pools = Pools(settings.pools, log.topics)
-        self._pace = Pace()
+        self._pace, self._turns = Pace(), turns
         self._ahead = NO_RECORDS  # taken from the inbox, and left for the next commit
         self._ahead_to = 0
         self._copies: dict[str, list[_Copy]] = {}
@@ -85,7 +86,9 @@ class Dispatcher:
     async def step(self, inbox: Inbox) -> Transaction:
         if self.is_idle:
             await inbox.wait()
-        transaction = await asyncio.to_thread(self._decide, None if self._ahead else inbox.take())
+        async with self._turns.take(needed=inbox.has_backlog):
+            taken = None if self._ahead else inbox.take()
+            transaction = await asyncio.to_thread(self._decide, taken)
         self.is_idle = not self._ahead
         await self._deliver(transaction)
         if self._rejected:

@@ -8,8 +8,8 @@ from .columns import Columns
 from .log import Fetched
 
 # Past either of these, fetching stops. They also bound a transaction.
-_BYTES = 12_000_000
-_RECORDS = 40_000
+_BYTES = 16_000_000
+_RECORDS = 60_000
 _GATHER_SECONDS = 0.25
 
 

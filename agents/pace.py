@@ -1,7 +1,9 @@
 """How many records to work on at once. The decisions do not depend on it."""
 
+import asyncio
+import contextlib
 import time
-from collections.abc import Iterator, Sized
+from collections.abc import AsyncIterator, Iterator, Sized
 
 import numpy as np
 
@@ -35,6 +37,24 @@ class Pace:
             start, output = start + size, output + copied
             if time.monotonic() - began > 2 * _SECONDS:
                 return
+
+
+class Turns:
+    """Partitions take turns at their backlogs, since busy threads only slow each other down."""
+
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+
+    @contextlib.asynccontextmanager
+    async def take(self, needed: bool) -> AsyncIterator[None]:
+        """The wait is bounded, so that a slow policy cannot stall the other partitions."""
+        async with contextlib.AsyncExitStack() as held:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(2 * _SECONDS):
+                    await held.enter_async_context(
+                        self._lock if needed else contextlib.nullcontext()
+                    )
+            yield
 
 
 def slice_size(pools: Sized) -> int:

@@ -1,14 +1,19 @@
 """The two agents, and the names that each one goes by on Kafka."""
 
+from functools import partial
+
 from glbstream.topic_names import Topics
 
 from .dispatcher import Dispatcher
 from .monitor import Monitor
+from .pace import Turns
 from .runner import Role
 
 
 def dispatcher_role(topics: Topics) -> Role:
-    return Role("dispatcher", topics.name, topics.dispatcher_state, Dispatcher)
+    return Role(
+        "dispatcher", topics.name, topics.dispatcher_state, partial(Dispatcher, turns=Turns())
+    )
 
 
 def monitor_role(topics: Topics) -> Role:

@@ -1,3 +1,5 @@
+import asyncio
+
 from glbstream.agents import pace
 from glbstream.agents.columns import Columns
 from glbstream.agents.memory import StoredRecord
@@ -19,3 +21,20 @@ def test_a_slow_policy_gets_less_to_do_for_each_commit(monkeypatch):
     assert commit(1e-5)[0] == 10_000
     commit(0.05)
     assert 2 <= commit(0.05)[1] <= 3.1
+
+
+async def test_backlogs_take_turns_but_wait_for_no_stuck_one_and_hold_up_no_live_job(monkeypatch):
+    turns, order = pace.Turns(), []
+
+    async def work(name, needed=True):
+        async with turns.take(needed):
+            order.append(name)
+            await asyncio.sleep(0)
+            order.append(name)
+
+    await asyncio.gather(work("a"), work("b"), work("live", needed=False))
+    assert order == ["a", "live", "a", "live", "b", "b"]
+    monkeypatch.setattr(pace, "_SECONDS", 0.001)
+    async with turns.take(True):
+        await work("c")
+    assert order[-1] == "c"
