@@ -9,7 +9,7 @@ import numpy as np
 
 from .columns import VALUE, Columns
 
-_SLICE, _SLICE_PER_POOL = 4096, 200
+_SLICE, _SLICE_PER_POOL = 4096, 1024
 _SECONDS = 1.0
 _OUTPUT_BYTES = 32_000_000
 
