@@ -75,7 +75,7 @@ class Columns:
         return len(self.table)
 
     def __getitem__(self, places: slice | Longs) -> "Columns":
-        table = self.table[places]
+        table = self.table[places] if isinstance(places, slice) else self.table.take(places, 0)
         return Columns(self.text, table, self.parsed) if len(table) else NO_RECORDS
 
     @property
