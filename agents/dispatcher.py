@@ -90,6 +90,7 @@ class Dispatcher:
             taken = None if self._ahead else inbox.take()
             transaction = await asyncio.to_thread(self._decide, taken)
         self.is_idle = not self._ahead
+        inbox.make_room(len(self._pools))
         await self._deliver(transaction)
         if self._rejected:
             await asyncio.to_thread(self._add_dead_letters, transaction)

@@ -10,6 +10,9 @@ from .log import Fetched
 # Past either of these, fetching stops. They also bound a transaction.
 _BYTES = 16_000_000
 _RECORDS = 60_000
+# Each pool pays for its own calls and state in a commit, so many pools stretch both limits.
+_RECORDS_PER_POOL = 500
+_MOST_STRETCH = 2
 _GATHER_SECONDS = 0.25
 
 
@@ -21,6 +24,7 @@ class Inbox:
         self._taken = position
         self._waiting: list[Fetched] = []
         self._size = 0
+        self._stretch = 1.0
         self._hold = hold
         self._arrived = asyncio.Event()
         self._gathered = asyncio.Event()  # It is full, or has nearly all that there is.
@@ -30,7 +34,14 @@ class Inbox:
 
     @property
     def has_backlog(self) -> bool:
-        return 4 * len(self) >= _RECORDS or 4 * self._size >= _BYTES
+        return 4 * self._fill >= 1
+
+    @property
+    def _fill(self) -> float:
+        return max(len(self) / _RECORDS, self._size / _BYTES)
+
+    def make_room(self, pools: int) -> None:
+        self._stretch = min(max(1, pools * _RECORDS_PER_POOL / _RECORDS), _MOST_STRETCH)
 
     def put(self, fetched: Fetched) -> None:
         if fetched.start <= self.expected < fetched.stop:
@@ -38,7 +49,7 @@ class Inbox:
             self.expected = fetched.stop
             self._size += fetched.size
             self._arrived.set()
-            if is_full := len(self) >= _RECORDS or self._size >= _BYTES:
+            if is_full := self._fill >= self._stretch:
                 self._hold(True)
             if is_full or 4 * (fetched.end - fetched.stop) < _RECORDS:
                 self._gathered.set()
