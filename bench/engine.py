@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -18,6 +19,7 @@ from glbstream.settings import PoolSettings
 from glbstream.topic_names import Topics
 
 Row = tuple[str, str, str]  # what, the figure, the target
+COMMAND = (sys.executable, "-m", "glbstream")
 RUNS = 5
 
 
@@ -82,20 +84,27 @@ def _job_seconds(jobs: list[Job], policy: str, speeds: np.ndarray) -> float:
     return seconds(lambda: run(range(500, len(jobs), 500))) / (len(jobs) - 500)
 
 
+def _replay(log: Path) -> tuple[float, float]:
+    """Seconds of processor time, and the peak of memory in MB."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    child = subprocess.Popen([*COMMAND, "replay", log], **quiet)
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
+
+
 def replays() -> Iterator[Row]:
-    command, found = [sys.executable, "-m", "glbstream"], []
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder, "jobs.jsonl")
-        for jobs in (200_000, 1_000_000, 10_000_000):  # The first only fills the compiler's cache.
-            subprocess.run(
-                [*command, "generate", "gpu", "--jobs", str(jobs), "-o", log], check=True
-            )
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            child = subprocess.Popen([*command, "replay", log], **quiet)
-            _, status, usage = os.wait4(child.pid, 0)
-            assert status == 0
-            found.append((usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6))
-    _, (short, small), (long, large) = found
+    """The short log is replayed many times beside the long one, since a host's speed drifts."""
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as thread:
+        logs = {jobs: Path(folder, f"{jobs}.jsonl") for jobs in (1_000_000, 10_000_000)}
+        for jobs, log in logs.items():
+            subprocess.run([*COMMAND, "generate", "gpu", f"--jobs={jobs}", "-o", log], check=True)
+        short_log, long_log = logs.values()
+        _replay(short_log)  # fills the compiler's cache
+        whole, runs = thread.submit(_replay, long_log), [_replay(short_log)]
+        while not whole.done():
+            runs.append(_replay(short_log))
+    (short, small), (long, large) = np.mean(runs, axis=0), whole.result()
     what = "`replay` of 10,000,000 jobs over 1,000,000"
     yield f"{what}: time", f"{long / short:.1f} times ({long:.0f} s)", "at most 11"
     yield (
