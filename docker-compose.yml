@@ -1,4 +1,4 @@
-# A stack to try things on, with no TLS and no logins. docs/docker.md describes it.
+# A stack to try things on, with no TLS and no logins. docs/guide/docker.md describes it.
 name: glbstream
 
 x-glbstream: &glbstream

@@ -1,4 +1,4 @@
-"""Run the instances of arXiv 1610.07639, and write the tables and the figure of docs/paper.md.
+"""Run the instances of arXiv 1610.07639, and write docs/results/paper.md and its figure.
 
     python -m bench.paper
 
@@ -247,7 +247,7 @@ def figure() -> str:
 
 
 def main() -> None:
-    page = DOCS / "paper.md"
+    page = DOCS / "results/paper.md"
     text = page.read_text("utf-8")
     for name, made in [("hard", hard_table()), ("random-order", random_order_table())]:
         print(made, end="\n\n")

@@ -1,4 +1,4 @@
-"""Public job data as jobs and fleets. GLB_TRACES names its folder; docs/quality.md, its sources."""
+"""Public job data as jobs and fleets, from GLB_TRACES. docs/results/quality.md has the sources."""
 
 import csv
 import functools
@@ -30,7 +30,7 @@ class Trace(NamedTuple):
 def folder() -> Path:
     if not (named := os.environ.get("GLB_TRACES")):
         raise SystemExit(
-            "This needs public job data. Set GLB_TRACES, as docs/quality.md describes."
+            "This needs public job data. Set GLB_TRACES, as docs/results/quality.md describes."
         )
     return Path(named)
 

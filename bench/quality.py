@@ -1,4 +1,4 @@
-"""How well each policy balances the public traces. Prints the tables of docs/quality.md.
+"""How well each policy balances the public traces. Prints the tables of docs/results/quality.md.
 
 python -m bench.quality [policies] [orders] [--traces Gavel,Azure] [--shuffles 20]
 """
@@ -182,7 +182,7 @@ def main() -> None:
     if unknown := (set(arguments.tables) - set(TABLES)) | (set(names) - set(TRACES)):
         parser.error(f"unknown table or trace: {', '.join(sorted(unknown))}")
     if not public_traces.folder().is_dir():
-        parser.error("set GLB_TRACES to the folder of public job data; see docs/quality.md")
+        parser.error("set GLB_TRACES to the folder of public job data; see docs/results/quality.md")
     traces = {name: TRACES[name]() for name in names}
     for table in arguments.tables or TABLES:
         print_table(TABLES[table](traces, arguments.shuffles))

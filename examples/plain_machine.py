@@ -1,4 +1,4 @@
-"""A machine for a queue pool that uses only confluent-kafka, as docs/protocol.md describes.
+"""A machine for a queue pool that uses only confluent-kafka. See docs/reference/protocol.md.
 
     python examples/plain_machine.py localhost:9092 glb my-machine
 

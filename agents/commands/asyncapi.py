@@ -1,6 +1,7 @@
 """The AsyncAPI document, made from the event types.
 
-`python -m glbstream.agents.commands.asyncapi > docs/asyncapi.json` renews the published copy.
+To renew the published copy:
+    python -m glbstream.agents.commands.asyncapi > docs/reference/asyncapi.json
 """
 
 import json

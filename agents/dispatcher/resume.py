@@ -1,4 +1,4 @@
-"""Where a dispatcher goes on from, and when it must refuse to. See docs/operations.md."""
+"""Where a dispatcher goes on from, and when it must refuse to. See docs/guide/operations.md."""
 
 from glbstream import codec
 from glbstream.errors import StateError

@@ -267,7 +267,9 @@ def explain(error: BaseException) -> str:
     if isinstance(error, errors.InvalidSessionTimeoutError):
         return "The brokers refuse this group_timeout. By default they take 6 seconds or more."
     if _is_denial(error):
-        return f"Kafka refused access: {error}. Grant the ACLs listed in docs/security.md."
+        return (
+            f"Kafka refused access: {error}. Grant the ACLs listed in docs/reference/security.md."
+        )
     if isinstance(error, errors.InvalidTimestampError):
         return "A topic's message.timestamp limits refused a record. If it recurs, check our clock."
     if isinstance(error, TimeoutError | errors.KafkaTimeoutError | errors.RequestTimedOutError):

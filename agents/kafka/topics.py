@@ -177,7 +177,7 @@ def _raise_for(action: str, results: Iterable[_Result]) -> None:
             advice = (
                 "Meet that with topic_config or replication, or make the topic in advance."
                 if code in _NOT_ALLOWED
-                else "Make the topic in advance, and check the ACLs in docs/security.md."
+                else "Make the topic in advance, and check the ACLs in docs/reference/security.md."
             )
             why = (message or kind.__name__).rstrip(".")
             problems[topic] = f"Cannot {action} the topic {topic}: {why}. {advice}"

@@ -1,6 +1,6 @@
 """One partition of an agent's table: its keys, and the changelog that carries them.
 
-docs/state.md describes the format.
+docs/internals/state.md describes the format.
 """
 
 from collections.abc import Iterable, Iterator, Mapping

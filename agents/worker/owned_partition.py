@@ -150,7 +150,7 @@ class OwnedPartition:
             return ""
         return (
             f"{topic} partition {self.partition} has a transaction open from offset {end:,}. "
-            'See "Hanging transactions" in docs/operations.md.'
+            'See "Hanging transactions" in docs/guide/operations.md.'
         )
 
     def excuse(self) -> None:

@@ -69,7 +69,9 @@ def _trace() -> list[Work]:
     """A job's kind is its model and batch size, and its size is its number of steps."""
     file = public_traces.folder() / "gavel" / "msr_ed69ec.trace"
     if not file.exists():
-        raise BenchError(f"{file} is missing. Set GLB_TRACES, as docs/quality.md describes.")
+        raise BenchError(
+            f"{file} is missing. Set GLB_TRACES, as docs/results/quality.md describes."
+        )
     rows = [line.split("\t") for line in file.read_text().splitlines()]
     return [
         Work(str(job.id), row[0], float(row[4]), job.costs)

@@ -1,4 +1,4 @@
-"""Prints the table of docs/files.md: python -m bench.history"""
+"""Prints the table of docs/reference/files.md: python -m bench.history"""
 
 import tempfile
 from pathlib import Path

@@ -1,6 +1,6 @@
 """How a pool is stored: as small records, so that a save costs what changed and not what is held.
 
-A record is known by its kind and its number. docs/state.md describes the format.
+A record is known by its kind and its number. docs/internals/state.md describes the format.
 """
 
 import threading

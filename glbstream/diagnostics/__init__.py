@@ -1,4 +1,4 @@
-"""How good a pool's balance is. docs/diagnostics.md defines each figure."""
+"""How good a pool's balance is. docs/reference/diagnostics.md defines each figure."""
 
 from typing import TYPE_CHECKING, Any
 

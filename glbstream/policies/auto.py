@@ -13,7 +13,8 @@
         halve the say that past jobs have in L and u
 
 sqrt(u·R) is how far chance will still move a machine's load, so a smaller imbalance is not worth
-paying for. On any input the norm is at most 4p·OPT; docs/auto.md has the proof. Where jobs finish,
+paying for. On any input the norm is at most 4p·OPT; docs/reference/auto.md has the proof.
+Where jobs finish,
 it follows the rule of priced.py at p = 2, and is `greedy` at any other p.
 """
 

@@ -1,4 +1,4 @@
-"""The settings of a deployment and of its pools. docs/settings.md describes each."""
+"""The settings of a deployment and of its pools. docs/reference/settings.md describes each."""
 
 from .deployment import Settings, SettingsLike, as_settings
 from .pool import TEMPLATE, MachineSettings, PoolSettings, settings_of

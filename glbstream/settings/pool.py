@@ -51,7 +51,7 @@ class MachineSettings(Struct, frozen=True):
 
 
 class PoolSettings(Struct, frozen=True):
-    """One pool's settings. docs/settings.md describes each."""
+    """One pool's settings. docs/reference/settings.md describes each."""
 
     policy: str = "auto"
     p: Annotated[float, Meta(ge=2)] = 2.0

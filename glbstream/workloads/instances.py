@@ -1,4 +1,4 @@
-"""The hard instances of Molinaro's paper (arXiv 1610.07639). docs/paper.md runs them."""
+"""The hard instances of Molinaro's paper (arXiv 1610.07639). docs/results/paper.md runs them."""
 
 import itertools
 import random

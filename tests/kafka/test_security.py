@@ -1,4 +1,4 @@
-"""TLS, SASL and ACLs on a real broker. The ACLs are read from the table in docs/security.md."""
+"""TLS, SASL and ACLs on a real broker, with the ACLs that docs/reference/security.md lists."""
 
 import asyncio
 import contextlib
@@ -215,7 +215,7 @@ class Right(NamedTuple):
 
 def documented():
     rights = defaultdict(set)
-    page = (ROOT / "docs" / "security.md").read_text().replace("`", "")
+    page = (ROOT / "docs/reference/security.md").read_text().replace("`", "")
     row = r"^\| (\S+) \| (topic|group|transactional id) \| (.+) \| (.+) \|$"
     for who, resource, names, operations in re.findall(row, page, re.MULTILINE):
         for name in names.split(", "):
@@ -329,7 +329,7 @@ def test_a_dispatcher_that_lacks_a_right_says_so_and_stops(cluster, deployment, 
     deployment.send([JOB, b"garbage"])
     settings = user(cluster, deployment, RIGHTS["dispatcher"] - {missing})
     why = deployment.worker(env=environment(settings)).refusal()
-    assert "docs/security.md" in why
+    assert "docs/reference/security.md" in why
     assert deployment.name in why
     assert deployment.read("assignments") == []
 
@@ -339,7 +339,7 @@ def test_a_monitor_that_lacks_a_right_stops_beside_its_dispatcher(cluster, deplo
     rights = RIGHTS["dispatcher"] | RIGHTS["monitor"] - {Right("group", "glb-monitor", "Read")}
     worker = deployment.worker(role="all", env=environment(user(cluster, deployment, rights)))
     (stopped,) = wait_for(lambda: worker.events("agent stopped"), "it to say so", 300)
-    assert (stopped["agent"], "docs/security.md" in stopped["why"]) == ("monitor", True)
+    assert (stopped["agent"], "docs/reference/security.md" in stopped["why"]) == ("monitor", True)
     deployment.send([JOB])
     deployment.assignments(1)
     status, why = worker.get("/readyz")

@@ -1,4 +1,4 @@
-"""`auto` as docs/auto.md states it: slow, plain, and sharing no code with the engine.
+"""`auto` as docs/reference/auto.md states it: slow, plain, and sharing no code with the engine.
 
 Its prices are sums of floats, whose last bits depend on their order. So these do not choose. They
 score each choice, and a test checks that the pool took one with the least, to within rounding.

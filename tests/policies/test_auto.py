@@ -17,7 +17,7 @@ FAR = 10**12  # a horizon that makes b so large that only the guard looks at the
 
 
 def bound(p, machines):
-    """The ratio that docs/auto.md proves."""
+    """The ratio that docs/reference/auto.md proves."""
     q = working_p(p, 0.1, machines)
     return 4 * q * machines ** (1 / q - 1 / p)
 

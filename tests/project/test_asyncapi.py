@@ -1,4 +1,4 @@
-"""docs/asyncapi.json against the official schema, the decoder and what the agents publish."""
+"""The AsyncAPI document against the official schema, the decoder and what the agents publish."""
 
 import json
 import subprocess
@@ -16,7 +16,7 @@ from glbstream.workloads.generators import KINDS
 
 from ..conftest import ROOT, tool
 
-PUBLISHED = json.loads((ROOT / "docs" / "asyncapi.json").read_text())
+PUBLISHED = json.loads((ROOT / "docs/reference/asyncapi.json").read_text())
 
 
 def resolved(reference):
@@ -38,7 +38,7 @@ def matches(channel, value, part="payload"):
 
 def test_the_document_is_current():
     assert document() == PUBLISHED, (
-        "Run: python -m glbstream.agents.commands.asyncapi > docs/asyncapi.json"
+        "Run: python -m glbstream.agents.commands.asyncapi > docs/reference/asyncapi.json"
     )
 
 

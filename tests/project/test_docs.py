@@ -12,7 +12,7 @@ from glbstream.settings import PoolSettings
 from ..conftest import ROOT
 from .test_examples import python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -28,17 +28,17 @@ def test_the_python_runs(tmp_path):
 def test_the_settings_and_the_events_are_valid():
     tables = [
         tomllib.loads(block)
-        for page in (PAGES[0], ROOT / "docs/settings.md")
+        for page in (PAGES[0], ROOT / "docs/reference/settings.md")
         for block in blocks(page, "toml")
     ]
     assert [Settings.parse(table) for table in tables]
-    lines = blocks(ROOT / "docs/events.md", "json")[0].splitlines()
+    lines = blocks(ROOT / "docs/reference/events.md", "json")[0].splitlines()
     assert not [line for line in lines if isinstance(codec.decode(line.encode()), Rejection)]
 
 
 def test_every_setting_is_described():
     text = "".join(
-        (ROOT / "docs" / name).read_text("utf-8")
+        (ROOT / "docs/reference" / name).read_text("utf-8")
         for name in ("settings.md", "deployment.md", "security.md")
     )
     keys = {*Settings.__annotations__, *PoolSettings.__annotations__} - {"pools"}

@@ -1,4 +1,4 @@
-"""One test for each thing that docs/queues.md says happens when something goes wrong."""
+"""One test for each thing that docs/guide/queues.md says happens when something goes wrong."""
 
 import pytest
 

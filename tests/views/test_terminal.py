@@ -176,7 +176,7 @@ def test_the_queries_of_grafana_and_the_alerts_parse_and_name_real_metrics(troub
     }
     real = set(re.findall(r"^# TYPE (\w+)", exposed(troubled), re.MULTILINE))
     assert len(used) > 20 and used <= real
-    manual = (ROOT / "docs" / "monitoring.md").read_text()
+    manual = (ROOT / "docs/guide/monitoring.md").read_text()
     assert not [name for name in real if f"`{name.removeprefix('glbstream_')}`" not in manual]
 
 

@@ -223,7 +223,7 @@ async def _partitions_once_made(log: KafkaLog, topic: str, quietly: bool = False
         if not quietly and time.monotonic() >= say_at:
             why = (
                 f"There is no topic {topic}, or we may not see it. Start `glbstream worker --load "
-                "queue`, or check --name and the ACLs in docs/machines.md."
+                "queue`, or check --name and the ACLs in docs/guide/machines.md."
             )
             logger.warning("waiting for a topic", why=why)
             say_at += _SAY_EVERY

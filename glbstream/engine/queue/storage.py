@@ -1,4 +1,4 @@
-"""A queue pool as stored records. docs/queue-state.md describes them."""
+"""A queue pool as stored records. docs/internals/queue-state.md describes them."""
 
 from operator import attrgetter
 from typing import Any

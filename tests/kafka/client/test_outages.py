@@ -56,7 +56,7 @@ def offsets(deployment, machine):
 
 
 def documented(who):
-    page = (ROOT / "docs" / "machines.md").read_text().replace("`", "")
+    page = (ROOT / "docs/guide/machines.md").read_text().replace("`", "")
     rows = re.findall(rf"^\| {who} \| topic \| (.+) \| (\w+) \|$", page, re.MULTILINE)
     return {Right("topic", name, right) for names, right in rows for name in names.split(", ")}
 
