@@ -1,4 +1,4 @@
-"""Prints the table of docs/reference/files.md: python -m bench.history"""
+"""Prints the last table of docs/results/learning.md: python -m bench.history"""
 
 import tempfile
 from pathlib import Path
