@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .api.state import PoolState
 from .errors import GlbstreamError, InputError
 from .events import Assignment, Cancel, Done, Job, Machine, RejectedError, Result
 from .settings import Settings
@@ -23,6 +24,7 @@ __all__ = [
     "Job",
     "Machine",
     "Pool",
+    "PoolState",
     "RejectedError",
     "Result",
     "Settings",

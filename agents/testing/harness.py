@@ -13,6 +13,7 @@ from typing import Any, Literal, Self
 from msgspec import UNSET
 
 from glbstream import codec
+from glbstream.api.state import PoolState
 from glbstream.diagnostics import Diagnostics
 from glbstream.engine.pool import PoolCore
 from glbstream.errors import GlbstreamError, InputError
@@ -35,22 +36,6 @@ from ..roles import dispatcher_role, monitor_role
 from ..telemetry.counters import Counters
 from .memory_log import MemoryLog, StoredRecord
 from .served_machine import ServedMachine
-
-
-@dataclasses.dataclass(frozen=True)
-class PoolState:
-    """What the dispatcher's table holds for a pool. `switch_at` and `restart_at` are seqs."""
-
-    jobs: int
-    machines: dict[str, str]  # each one's state
-    loads: dict[str, float]
-    open_loads: dict[str, float]
-    open_jobs: int
-    epoch: int
-    phase: str | None
-    threshold: float | None
-    switch_at: int | None
-    restart_at: int | None
 
 
 class _CrashError(Exception):
@@ -194,20 +179,7 @@ class Harness:
         stored = store.read(table.records)[0]
         if pool not in stored:
             raise GlbstreamError(f"The pool {pool!r} has had no event yet.")
-        core = PoolCore.restore(pool, stored[pool], log.topics)
-        policy = core.balancer.policy
-        return PoolState(
-            jobs=core.counts.jobs,
-            machines={member.name: member.state for member in core.fleet.members},
-            loads=core.loads,
-            open_loads=core.open_loads,
-            open_jobs=len(core.balancer.open),
-            epoch=policy.epoch,
-            phase=policy.phase,
-            threshold=core.threshold,
-            switch_at=policy.switch_at,
-            restart_at=policy.restart_at,
-        )
+        return PoolState.of(PoolCore.restore(pool, stored[pool], log.topics))
 
     async def diagnostics(self, pool: str = "default") -> Diagnostics:
         """What the monitor reports for a pool, once it has caught up."""

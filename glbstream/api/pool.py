@@ -16,6 +16,7 @@ from ..events import Assignment, Done, Event, Job, JobId, Machine, RejectedError
 from ..rules import RULES
 from ..settings import PoolSettings
 from ..settings.topic_names import Topics
+from .state import PoolState
 
 _TOPICS = Topics("glb")
 
@@ -76,6 +77,11 @@ class Pool:
     def open_loads(self) -> Mapping[str, float]:
         """Each machine's load from jobs that have not finished, with `load="open"`."""
         return self._core.open_loads
+
+    @property
+    def state(self) -> PoolState:
+        """The loads, with the policy's phase, threshold, switch and restart."""
+        return PoolState.of(self._core)
 
     def save(self) -> bytes:
         """The pool's whole state, which `Pool.restore` opens in this release and all later ones."""

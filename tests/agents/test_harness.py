@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from glbstream import Done, GlbstreamError, Job, Machine, RejectedError
+from glbstream import Done, GlbstreamError, Job, Machine, Pool, RejectedError
 from glbstream.agents.testing import Harness
 
 
@@ -39,6 +39,18 @@ async def test_the_table_holds_the_phase_and_the_points():
         state = await harness.state()
     assert (state.phase, state.switch_at, state.restart_at, state.epoch) == ("smooth", 5, 12, 0)
     assert (state.threshold, sum(state.loads.values())) == (pytest.approx(2), 6)
+
+    pool = Pool(policy="simultaneous", epsilon=1, horizon=20, machines=4)
+    for i in range(6):
+        pool.assign(Job(i, cost=1))
+    assert pool.state == state
+
+
+def test_a_queue_pools_open_jobs_are_those_that_wait_or_run():
+    pool = Pool(load="queue", machines=["a"], machine_timeout=0)
+    for event in (Job(1), Job(2), Job(3), Done(1)):
+        pool.apply(event)
+    assert pool.state.open_jobs == 2
 
 
 @pytest.mark.parametrize(
