@@ -20,6 +20,7 @@ Seconds = Annotated[float, Meta(ge=0, le=limits.MAX_SECONDS)]
 Seq = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Slots = Annotated[int, Meta(ge=1, le=limits.SLOTS)]
 Costs = Annotated[dict[str, Cost], Meta(min_length=1)]
+Amounts = dict[str, float | str]  # `amounts.py` reads and checks them
 MachineState = Literal["active", "draining", "removed"]
 Phase = Literal["greedy", "smooth", "restarted"]
 Reason = Literal[
@@ -28,6 +29,7 @@ Reason = Literal[
     "too_large",
     "unknown_pool",
     "no_machine",
+    "no_room",
     "duplicate",
     "pool_full",
     "undeliverable",
@@ -40,7 +42,8 @@ class Job(Struct, frozen=True, omit_defaults=True, gc=False):
 
     `cost` runs on any one active machine. `costs` runs on one of the machines or groups that it
     names. Each of `options` loads all the machines that it names. `payload` is passed through.
-    Only a queue pool reads the fields from `kind` on.
+    Only a queue pool reads the fields from `kind` on, except for `needs` and `replicas`.
+    `retry_of` is the offset of an ended job that this one runs again, which is done only once.
     """
 
     id: JobId
@@ -55,6 +58,15 @@ class Job(Struct, frozen=True, omit_defaults=True, gc=False):
     delay: Seconds | None = None
     expires: Seconds | None = None
     timeout: Annotated[float, Meta(gt=0, le=limits.MAX_SECONDS)] | None = None
+    needs: Amounts | Annotated[list[Amounts], Meta(min_length=1)] | None = None
+    replicas: Annotated[int, Meta(ge=1, le=limits.REPLICAS)] | None = None
+    max_attempts: Annotated[int, Meta(ge=1, le=limits.ATTEMPTS)] | None = None
+    after: Annotated[list[JobId], Meta(max_length=limits.PARENTS)] | None = None
+    always: bool = False
+    batch: Name | None = None
+    owner: Name | None = None
+    uses: Annotated[list[Name], Meta(max_length=limits.USES)] | None = None
+    retry_of: Seq | None = None
 
     def __post_init__(self) -> None:
         if (self.cost is None) + (self.costs is None) + (self.options is None) < 2:
@@ -67,6 +79,9 @@ class Done(Struct, frozen=True, omit_defaults=True, tag="done", gc=False):
     """A job has finished or, with an `error`, an attempt at it has failed.
 
     With `load = "open"`, this releases its load. Only a queue pool reads the fields from `seq` on.
+    `note` says in what way the result is not the job's whole output. An attempt that was
+    `interrupted` by its machine's planned stop does not count. `memory` is the attempt's peak in
+    bytes, and `exceeded` names the resource that it ran out of.
     """
 
     id: JobId
@@ -76,6 +91,12 @@ class Done(Struct, frozen=True, omit_defaults=True, tag="done", gc=False):
     result: Any = None
     error: str | None = None
     retry: bool = True
+    machine: Name | None = None
+    traceback: str | None = None
+    note: str | None = None
+    interrupted: bool = False
+    memory: Cost | None = None
+    exceeded: Name | None = None
 
 
 class Machine(Struct, frozen=True, omit_defaults=True, tag="machine"):
@@ -88,22 +109,51 @@ class Machine(Struct, frozen=True, omit_defaults=True, tag="machine"):
     topic: Annotated[str, Meta(max_length=249)] | UnsetType | None = UNSET
     pool: Name = "default"
     slots: Slots | UnsetType = UNSET
+    has: Amounts | UnsetType | None = UNSET
+    kinds: Annotated[list[Name], Meta(max_length=limits.KINDS)] | UnsetType | None = UNSET
+    zone: Name | UnsetType | None = UNSET
 
 
 class Cancel(Struct, frozen=True, omit_defaults=True, tag="cancel"):
-    """Ends a queue pool's job, whether it waits or runs."""
+    """Ends a queue pool's job, whether it waits or runs.
+
+    With `job_offset` it ends only the job at that offset, and no later one that has its id.
+    """
 
     id: JobId
+    pool: Name = "default"
+    job_offset: Seq | None = None
+
+
+class Pause(Struct, frozen=True, omit_defaults=True, tag="pause"):
+    """Stops the handing out of a queue pool's jobs: all of them, or those that match each field."""
+
+    kind: Name | None = None
+    owner: Name | None = None
+    batch: Name | None = None
+    pool: Name = "default"
+
+
+class Resume(Struct, frozen=True, omit_defaults=True, tag="resume"):
+    """Ends each pause that has these fields. With none, it ends them all."""
+
+    kind: Name | None = None
+    owner: Name | None = None
+    batch: Name | None = None
     pool: Name = "default"
 
 
 class Heartbeat(Struct, frozen=True, omit_defaults=True, tag="heartbeat"):
-    """A machine's process is alive. `holding` has the seqs of the assignments that it has."""
+    """A machine's process is alive. `holding` has the seqs of the assignments that it has.
+
+    One that gives its jobs their assignments' `inputs` says that its `protocol` is 2.
+    """
 
     name: Name
     instance: Name
     holding: list[Seq] | None = None
     pool: Name = "default"
+    protocol: int = 1
 
 
 class Leave(Struct, frozen=True, omit_defaults=True, tag="leave"):
@@ -116,12 +166,16 @@ class Leave(Struct, frozen=True, omit_defaults=True, tag="leave"):
 
 
 class Tick(Struct, frozen=True, omit_defaults=True, tag="tick"):
-    """Time has passed. On Kafka the dispatcher writes these."""
+    """Time has passed. On Kafka the dispatcher writes these.
+
+    `seen` is the offset before which it had answered every event when it wrote this one.
+    """
 
     pool: Name = "default"
+    seen: Seq | None = None
 
 
-Event = Job | Done | Machine | Cancel | Heartbeat | Leave | Tick
+Event = Job | Done | Machine | Cancel | Pause | Resume | Heartbeat | Leave | Tick
 
 
 class Assignment(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -130,6 +184,9 @@ class Assignment(Struct, frozen=True, omit_defaults=True, gc=False):
     `seq` counts the pool's assignments from 0, and `offset` is the job's place in its log.
     `machine` is set when one machine is loaded, and `option` for a job that gave `options`.
     A queue pool sets `attempt`, from 1, and `cause`: the offset of the event that led to this.
+    For a job with `needs`, `option` says which way it runs, `needs` what it is granted, and
+    `devices` which cards. `machines` lists the places of its replicas. `inputs` has the results of
+    the jobs in its `after`.
     """
 
     id: JobId
@@ -145,6 +202,10 @@ class Assignment(Struct, frozen=True, omit_defaults=True, gc=False):
     attempt: int | None = None
     kind: str | None = None
     cause: int | None = None
+    needs: dict[str, float] | None = None
+    devices: dict[str, list[int]] | None = None
+    machines: list[str] | None = None
+    inputs: Any = None
 
 
 class Result(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -165,6 +226,8 @@ class Result(Struct, frozen=True, omit_defaults=True, gc=False):
     result: Any = None
     error: str | None = None
     cause: int | None = None
+    traceback: str | None = None
+    note: str | None = None
 
 
 class Order(Struct, frozen=True, omit_defaults=True, gc=False):

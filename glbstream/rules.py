@@ -6,4 +6,5 @@ docs/internals/state.md lists them.
 """
 
 FIRST_RULES = 1
-RULES = 2  # those of this release
+RESOURCE_RULES = 3  # the first that read `has` and `needs`
+RULES = 3  # those of this release

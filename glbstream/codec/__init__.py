@@ -4,7 +4,7 @@ A decoded event remembers its encoding in its class, and keeps a payload or a re
 that came, so that an output can pass them on untouched.
 """
 
-from .decoding import decode, queue_fault, validate
+from .decoding import checked, decode, queue_fault, validate
 from .encoding import encode, encode_json, encode_lines, encode_msgpack, plain
 from .outputs import (
     decode_assignment,
@@ -20,6 +20,7 @@ from .wire_types import came_packed
 
 __all__ = [
     "came_packed",
+    "checked",
     "decode",
     "decode_assignment",
     "decode_assignments",

@@ -14,7 +14,17 @@ from . import wrappers
 from .encoding import encode
 from .error_messages import invalid, no_cost, pool_named_in
 from .nesting import MAP_BYTES, hidden_fault, is_msgpack
-from .wire_types import CHECKED, UNCHECKED, UNCHECKED_TYPES, MsgpackDone, MsgpackJob, came_packed
+from .passed_on import unwrapped
+from .wire_types import (
+    CHECKED,
+    EVIDENCE,
+    LATER_FIELDS,
+    UNCHECKED,
+    UNCHECKED_TYPES,
+    MsgpackDone,
+    MsgpackJob,
+    came_packed,
+)
 
 _FORMS: list[Any] = [msgspec.json, msgspec.msgpack]  # by whether the value is MessagePack
 _JOB = [form.Decoder(own["job"]).decode for form, own in zip(_FORMS, CHECKED, strict=True)]
@@ -24,7 +34,7 @@ _TAGGED = [
     for form, own in zip(_FORMS, CHECKED, strict=True)
 ]
 _NULLS = (Raw(b"null"), Raw(b"\xc0"))
-_NULL_HAS_MEANING = ("id", "name", "payload", "result", "group", "topic")
+_NULL_HAS_MEANING = ("id", "name", "payload", "result", "group", "topic", "has", "kinds", "zone")
 
 
 class _Typed(Struct):
@@ -107,16 +117,36 @@ def _as_one_of(kinds: dict[str, type], value: bytes) -> Event:
     return cast(Event, parse(value, type=kind))
 
 
+def checked(event: Event) -> tuple[Event | Rejection, list[str]]:
+    """An event with all its fields read, and the names of those that had to be ignored."""
+    if (kind := UNCHECKED_TYPES.get(type(event))) is None:
+        return event, []
+    packed = came_packed(event)
+    form = _FORMS[packed]
+    fields = form.decode(encode(event), type=dict[str, Raw])
+    ignored = [name for name, raw in fields.items() if _is_ignored(kind, name, raw, packed)]
+    value = form.encode({name: raw for name, raw in fields.items() if name not in ignored})
+    try:
+        return _as_one_of(CHECKED[packed], value), ignored
+    except (ValueError, msgspec.MsgspecError) as error:
+        return invalid(value, form.decode, str(error)), []
+
+
+def _is_ignored(kind: str, name: str, raw: Raw, packed: bool) -> bool:
+    if kind == "done" and name in EVIDENCE:
+        form = _FORMS[packed]
+        try:
+            form.decode(form.encode({"type": "done", "id": 0, name: raw}), type=Done)
+        except (ValueError, msgspec.MsgspecError):
+            return True
+    types = LATER_FIELDS.get(kind, {}).get(name)
+    return types is not None and type(unwrapped(raw, packed)) not in (*types, type(None))
+
+
 def queue_fault(event: Event) -> Rejection | None:
     """What is wrong in the fields that only a queue pool reads."""
-    if type(event) not in UNCHECKED_TYPES:
-        return None
-    value = encode(event)
-    try:
-        _as_one_of(CHECKED[came_packed(event)], value)
-    except (ValueError, msgspec.MsgspecError) as error:
-        return invalid(value, _FORMS[came_packed(event)].decode, str(error))
-    return None
+    found, _ = checked(event)
+    return found if isinstance(found, Rejection) else None
 
 
 def validate(event: Event) -> Event | Rejection:
@@ -128,12 +158,12 @@ def validate(event: Event) -> Event | Rejection:
     kept = getattr(event, field, None)
     try:
         bare = event if kept is None else replace(event, **{field: None})
-        checked = decode(encode(bare, packed=True))
+        read = decode(encode(bare, packed=True))
     except RejectedError as error:
         return Rejection("invalid", error.message)
-    if type(checked) in (MsgpackJob, MsgpackDone):
-        fields: dict[str, Any] = asdict(checked) | {field: kept}
+    if type(read) in (MsgpackJob, MsgpackDone):
+        fields: dict[str, Any] = asdict(read) | {field: kept}
         fields.pop("type", None)
-        return Job(**fields) if isinstance(checked, Job) else Done(**fields)
-    is_bare = kept is None or isinstance(checked, Rejection)
-    return checked if is_bare else replace(checked, **{field: kept})
+        return Job(**fields) if isinstance(read, Job) else Done(**fields)
+    is_bare = kept is None or isinstance(read, Rejection)
+    return read if is_bare else replace(read, **{field: kept})

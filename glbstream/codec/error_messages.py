@@ -15,7 +15,7 @@ _COST = "a number from 0 to 1e18"
 _SECONDS = "a number of seconds, 0 or more"
 _NAME = f"a string of 1 to {limits.NAME_CHARS} characters"
 _EXPECTED = {
-    "type": '"job", "done", "machine", "cancel", "heartbeat", "leave" or "tick"',
+    "type": '"job", "done", "machine", "cancel", "pause", "resume", "heartbeat", "leave" or "tick"',
     "id": f"an integer, or a string of 1 to {limits.ID_CHARS:,} characters",
     "cost": _COST,
     "costs": "a map from one or more machines or groups to their costs",
@@ -32,6 +32,18 @@ _EXPECTED = {
     "delay": _SECONDS,
     "expires": _SECONDS,
     "timeout": "a number of seconds above 0",
+    "needs": "a map from resources to amounts, or a list of one or more such maps",
+    "has": "a map from resources to amounts",
+    "kinds": f"a list of up to {limits.KINDS:,} kinds",
+    "zone": _NAME,
+    "replicas": f"a whole number from 1 to {limits.REPLICAS}",
+    "max_attempts": f"a whole number from 1 to {limits.ATTEMPTS:,}",
+    "after": f"a list of up to {limits.PARENTS:,} ids",
+    "batch": _NAME,
+    "owner": _NAME,
+    "uses": f"a list of up to {limits.USES} names of limits",
+    "retry_of": "a job's offset, which is a whole number",
+    "job_offset": "a job's offset, which is a whole number",
     "seq": "an assignment's seq, which is a whole number",
     "seconds": _SECONDS,
     "error": "a string",

@@ -25,10 +25,11 @@ def unwrapped(value: Any, packed: bool) -> Any:
 def decoded(job: Job) -> Job:
     """The job in Python values."""
     payload = unwrapped(job.payload, came_packed(job))
-    fields = (job.id, job.cost, job.costs, job.options, job.pool, payload)
     if type(job) in UNCHECKED_TYPES:
-        return Job(*fields)
-    return Job(*fields, job.kind, job.priority, job.affinity, job.delay, job.expires, job.timeout)
+        return Job(job.id, job.cost, job.costs, job.options, job.pool, payload)
+    return Job(
+        **{name: getattr(job, name) for name in Job.__struct_fields__} | {"payload": payload}
+    )
 
 
 def transcoded(value: Any, packed: bool, wanted_packed: bool) -> Any:

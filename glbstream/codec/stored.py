@@ -11,7 +11,7 @@ import msgpack
 
 from ..errors import NewerFormatError, StateError
 
-FORMAT = 2
+FORMAT = 3
 _local = threading.local()
 Changes = dict[tuple[str, int], bytes | None]  # None deletes a record
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from msgspec import UNSET, Raw, defstruct
 
-from ..events import Cancel, Done, Heartbeat, Job, Leave, Machine, Tick
+from ..events import Cancel, Done, Heartbeat, Job, Leave, Machine, Pause, Resume, Tick
 
 
 class JsonJob(Job, frozen=True):
@@ -38,19 +38,47 @@ class _MsgpackMachine(Machine, frozen=True):
     pass
 
 
+# Unknown fields have always been ignored, so a producer may have been sending one of these with a
+# meaning of its own. Each is read only if its value has one of these types.
+LATER_FIELDS: dict[str, dict[str, tuple[type, ...]]] = {
+    "job": {
+        "needs": (dict, list),
+        "replicas": (int, float),
+        "max_attempts": (int, float),
+        "after": (list,),
+        "always": (bool,),
+        "batch": (str,),
+        "owner": (str,),
+        "uses": (list,),
+        "retry_of": (int, float),
+    },
+    "machine": {"has": (dict,), "kinds": (list,), "zone": (str,)},
+}
+# A report is not refused for a bad value in one of these, since its result would be lost with it.
+EVIDENCE = (
+    "seconds",
+    "retry",
+    "machine",
+    "traceback",
+    "note",
+    "interrupted",
+    "memory",
+    "exceeded",
+)
+_QUEUE_FIELDS = "kind", "priority", "affinity", "delay", "expires", "timeout"
+
 # Each is indexed by whether the value is MessagePack, and then by the event's type.
 CHECKED: list[dict[str, type]] = [
     {"job": job, "done": done, "machine": Machine}
     | {"cancel": Cancel, "heartbeat": Heartbeat, "leave": Leave, "tick": Tick}
+    | {"pause": Pause, "resume": Resume}
     for job, done in [(JsonJob, JsonDone), (MsgpackJob, MsgpackDone)]
 ]
 UNCHECKED: list[dict[str, type]] = [
     {
-        "job": _unchecked(
-            own["job"], "kind", "priority", "affinity", "delay", "expires", "timeout"
-        ),
-        "done": _unchecked(own["done"], "seq", "seconds", "error", "retry"),
-        "machine": _unchecked(machine, "slots", default=UNSET),
+        "job": _unchecked(own["job"], *_QUEUE_FIELDS, *LATER_FIELDS["job"]),
+        "done": _unchecked(own["done"], "seq", "error", *EVIDENCE),
+        "machine": _unchecked(machine, "slots", *LATER_FIELDS["machine"], default=UNSET),
     }
     for own, machine in zip(CHECKED, (Machine, _MsgpackMachine), strict=True)
 ]

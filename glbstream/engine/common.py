@@ -1,16 +1,19 @@
 """What a pool has and does whatever its `load`, and what it asks of the part that differs."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
-from msgspec import Struct
+from msgspec import UNSET, Struct
+from msgspec.structs import replace
 
+from .. import codec
 from ..codec.stored import Changes, Stored
-from ..events import JobId, Machine, Notice, Rejection
+from ..codec.wire_types import UNCHECKED_TYPES
+from ..events import Event, JobId, Machine, Notice, Rejection
 from ..kernel.fleet import Fleet, Member
 from ..numeric.arrays import Longs
 from ..policies.base import Batch
-from ..rules import FIRST_RULES
+from ..rules import FIRST_RULES, RESOURCE_RULES
 from ..settings import PoolSettings
 from ..settings.topic_names import Topics, delivery_topic
 from ..text import quoted
@@ -68,6 +71,7 @@ class Counts(Struct):
     unknown_names: int = 0
     oversize: int = 0  # jobs that offered a load above `max_job_load`
     largest: float = 0.0  # the largest load offered
+    ignored_fields: dict[str, int] = {}  # how often each field had a value that was of no use
 
 
 class Common:
@@ -103,6 +107,15 @@ class Common:
 
     def declare(self, event: Machine, spare: int | None = None) -> Rejection | None:
         """Add or change a machine. A new one takes the index `spare`, if that is given."""
+        if self.rules < RESOURCE_RULES:
+            event = replace(event, has=UNSET, kinds=UNSET, zone=UNSET)
+        if type(event) in UNCHECKED_TYPES:
+            # Only a queue pool minds bad `slots`, and that has checked the event already.
+            if isinstance(read := self.checked(event), Rejection):
+                read = self.checked(replace(event, slots=UNSET))
+            if not isinstance(read, Machine):
+                return cast(Rejection, read)
+            event = read
         if self.rules == FIRST_RULES:
             return self.roster.declare(event, marked=False)
         rejection = self.roster.declare(event, marked=True, spare=spare)
@@ -110,6 +123,15 @@ class Common:
             self.note("a machine's name was a group's", name=twin)
             self.roster.declare(Machine(twin, state="removed"), marked=False)
         return rejection
+
+    def checked(self, event: Event) -> Event | Rejection:
+        """An event with all its fields read. Those that it had to ignore are counted."""
+        read, ignored = codec.checked(event)
+        for name in ignored:
+            if name not in self.counts.ignored_fields:
+                self.note("a field's value is ignored", field=name)
+            self.counts.ignored_fields[name] = self.counts.ignored_fields.get(name, 0) + 1
+        return read
 
     def reject(self, rejection: Rejection, cause: int, envelope: Envelope | None = None) -> None:
         self.counts.rejected += 1

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from msgspec.structs import replace
 
 from .. import limits
+from ..errors import InputError
 from ..events import Machine, Rejection
 from ..kernel.fleet import Fleet, Member
 from ..settings import PoolSettings
@@ -33,7 +34,10 @@ class Roster:
         if index is None and event.state == "removed":
             return None
         old = Member(event.name, state="removed") if index is None else self._fleet.members[index]
-        new = replace(old.changed_by(event), declared=marked or old.declared)
+        try:
+            new = replace(old.changed_by(event), declared=marked or old.declared)
+        except InputError as error:
+            return Rejection("invalid", f"Machine {quoted(event.name)}: {error}")
         at = spare if index is None else index
         if at is None:
             rejection = self._add([new], joins=True)
@@ -97,7 +101,7 @@ def machine_events(old: PoolSettings | None, new: PoolSettings, fleet: Fleet) ->
         was = before.pop(machine.name, None)
         changed = {
             field: getattr(machine, field)
-            for field in ("group", "speed", "state", "topic", "slots")
+            for field in ("group", "speed", "state", "topic", "slots", "has", "kinds", "zone")
             if was is None or getattr(was, field) != getattr(machine, field)
         }
         if changed and (machine.name in kept or "state" in changed):

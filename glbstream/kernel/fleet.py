@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from msgspec import UNSET, Struct, convert, to_builtins
 
+from ..amounts import read_has
 from ..events import Machine, MachineState
 from ..numeric.arrays import Floats, Longs
 from .offers import EVERY_MACHINE, Groups
@@ -21,8 +22,13 @@ class Member(Struct, frozen=True, omit_defaults=True):
     topic: str | None = None
     slots: int = 1
     declared: bool = False  # as opposed to learnt from a job
+    has: dict[str, int] | None = None  # in the units of `amounts.py`
+    kinds: list[str] | None = None
+    zone: str | None = None
 
     def changed_by(self, event: Machine) -> "Member":
+        """The event has been checked. Raises `InputError` for a bad amount in its `has`."""
+        has = self.has if event.has is UNSET else read_has(event.has or {}) or None
         # To announce a machine that was removed is to add it again.
         state = "active" if self.state == "removed" else self.state
         return Member(
@@ -33,6 +39,9 @@ class Member(Struct, frozen=True, omit_defaults=True):
             self.topic if event.topic is UNSET else event.topic,
             event.slots if isinstance(event.slots, int) else self.slots,
             self.declared,
+            has,
+            self.kinds if event.kinds is UNSET else event.kinds,
+            self.zone if event.zone is UNSET else event.zone,
         )
 
 

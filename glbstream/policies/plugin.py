@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..codec import decoded
+from ..codec import checked, decoded
 from ..codec.stored import pack, unpack
 from ..errors import InputError
 from ..events import Job
@@ -60,7 +60,7 @@ class Plugin(Policy):
         job, fleet, options = work.batch.job(work.done), work.batch.fleet, _options(work)
         try:
             index = operator.index(
-                self._custom.choose(decoded(job), options, _Loads(fleet, work.ledger))
+                self._custom.choose(_in_python_values(job), options, _Loads(fleet, work.ledger))
             )
             if not 0 <= index < len(options):
                 raise IndexError(f"it chose {index} of {len(options)} options")
@@ -123,3 +123,8 @@ class _Loads(Mapping[str, float]):
 
     def __len__(self) -> int:
         return self._fleet.active
+
+
+def _in_python_values(job: Job) -> Job:
+    read, _ = checked(job)
+    return decoded(read if isinstance(read, Job) else job)

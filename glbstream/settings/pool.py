@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 import msgspec
 from msgspec import Meta, Struct
 
-from .. import limits
+from .. import amounts, limits
 from ..errors import InputError
-from ..events import Name, Seconds, Slots, Speed
+from ..events import Amounts, Name, Seconds, Slots, Speed
 from ..text import quoted, suggestion
 from . import policy_names
 from .conversion import check_keys, convert
@@ -48,6 +48,9 @@ class MachineSettings(Struct, frozen=True):
     state: Literal["active", "draining"] = "active"
     topic: str | None = None
     slots: Slots = 1
+    has: Amounts | None = None
+    kinds: Annotated[list[Name], Meta(max_length=limits.KINDS)] | None = None
+    zone: Name | None = None
 
 
 class PoolSettings(Struct, frozen=True):
@@ -65,7 +68,7 @@ class PoolSettings(Struct, frozen=True):
     shadows: tuple[str, ...] = ("round-robin", "earliest-finish")
     seed: Count = 0
     machines: Annotated[tuple[MachineSettings, ...], Meta(max_length=limits.MACHINES)] = ()
-    max_attempts: Annotated[int, Meta(ge=1, le=1000)] = 3
+    max_attempts: Annotated[int, Meta(ge=1, le=limits.ATTEMPTS)] = 3
     retry_delay: Seconds = 1.0
     machine_timeout: Seconds = 30.0
     lead: Seconds = 0.25
@@ -115,6 +118,10 @@ class PoolSettings(Struct, frozen=True):
             if machine.name in names:
                 return f"machines: {quoted(machine.name)} is listed twice. Give each its own name."
             names.add(machine.name)
+            try:
+                amounts.read_has(machine.has or {})
+            except InputError as error:
+                return f"machines: {quoted(machine.name)}: {error}"
         return None
 
 

@@ -150,6 +150,7 @@ async def test_a_queue_pools_records_match_the_document():
         machine = await harness.serve("m", lambda job: 1 / job.payload, patience=60)
         await harness.send({"id": "good", "payload": 2}, {"id": "bad", "payload": 0})
         await harness.send({"id": "late", "delay": 99}, {"type": "cancel", "id": "late"})
+        await harness.send({"type": "pause", "kind": "x"}, {"type": "resume"})
         await harness.advance(10)
         await machine.stop()
         seen = set()

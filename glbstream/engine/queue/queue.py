@@ -121,8 +121,8 @@ class Queue:
 
     def _take(self, event: Event | Rejection, inputs: Inputs) -> Rejection | None:
         state = self.state
-        if type(event) in UNCHECKED_TYPES and (fault := queue_fault(event)):  # type: ignore[arg-type]
-            return fault
+        if type(event) in UNCHECKED_TYPES:
+            event = self._pool.checked(event)  # type: ignore[arg-type]
         if isinstance(event, Job):
             return self._accept(event, inputs.envelope(state.place) if inputs.envelope else None)
         if isinstance(event, Done):
