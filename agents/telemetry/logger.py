@@ -1,14 +1,18 @@
 """Logging: for a person on a terminal, JSON otherwise, and never a flood."""
 
+import contextlib
+import contextvars
 import logging
 import sys
 import time
-from collections.abc import MutableMapping
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 import structlog
 
 from glbstream.text import printable
+
+from .background import Stderr, background
 
 _NAME = "glbstream.worker"
 _WINDOW = 10.0
@@ -21,6 +25,7 @@ _HARMLESS = (
     "Missing sensor state",
     "GroupCoordinatorNotAvailable",
 )
+_render = structlog.processors.KeyValueRenderer(key_order=["event"])
 
 
 class _Throttle:
@@ -45,10 +50,19 @@ class _Throttle:
 
 class _Logger:
     def __init__(self) -> None:
-        render = structlog.processors.KeyValueRenderer(key_order=["event"])
-        self._plain = structlog.wrap_logger(logging.getLogger(_NAME), processors=[render])
+        self._plain = structlog.wrap_logger(logging.getLogger(_NAME), processors=[_render])
         self._throttle, self._seldom = _Throttle(_LINES_IN_WINDOW), _Throttle(1)
         self._said: set[tuple[str, str]] = set()
+        self._unblocked: list[None] = []  # one for each block, since any thread may enter one
+
+    @contextlib.contextmanager
+    def unblocked(self) -> Iterator[None]:
+        """Within the block no line holds its caller up, wherever the program sends its log."""
+        self._unblocked.append(None)
+        try:
+            yield
+        finally:
+            self._unblocked.pop()
 
     def info(self, event: str, /, **details: Any) -> None:
         self._log("info", event, details)
@@ -74,11 +88,21 @@ class _Logger:
 
     def _log(self, level: str, event: str, details: dict[str, Any]) -> None:
         dropped = self._throttle.admit(event)
-        if dropped is not None:
-            details |= {"lines_dropped": dropped} if dropped else {}
-            # In a program that does not use structlog, go through its own logging.
-            log = structlog.get_logger(_NAME) if structlog.is_configured() else self._plain
-            getattr(log, level)(event, **details)
+        if dropped is None:
+            return
+        if dropped := dropped + background.take_dropped():
+            details["lines_dropped"] = dropped
+        # In a program that does not use structlog, go through its own logging.
+        log = structlog.get_logger(_NAME) if structlog.is_configured() else self._plain
+        write = getattr(log, level)
+        if not self._unblocked:
+            write(event, **details)
+        elif structlog.is_configured() or logging.getLogger(_NAME).hasHandlers():
+            context = contextvars.copy_context()
+            background.call(lambda: context.run(write, event, **details))
+        elif logging.getLogger(_NAME).isEnabledFor(getattr(logging, level.upper())):
+            # Python's handler of last resort would hold a lock that the program's exit waits for.
+            Stderr().write(f"{_render(None, level, {'event': event} | details)}\n")
 
 
 logger = _Logger()
@@ -107,7 +131,8 @@ def configure() -> None:
             _as_text,
             structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
         ]
-    handler = logging.StreamHandler(sys.stderr)
+    handler = logging.StreamHandler(Stderr())
+    handler.lock = None  # The stream keeps its lines apart, and nobody may wait on a stuck one.
     handler.addFilter(worth_a_line)
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(

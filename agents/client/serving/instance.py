@@ -62,6 +62,8 @@ class Instance:
         assert isinstance(machine.slots, int)
         self.id, self.machine = secrets.token_hex(6), machine
         self.is_welcome = self.is_leaving = self.is_retired = False
+        self.is_hearing = False  # The connection sets this while orders can reach us.
+        self.is_stopping = False  # A signal handler sets this, since it cannot take the lock.
         self.beat_every = _BEAT_UNWELCOMED
         self._slots, self._start, self._notify = machine.slots, start, notify
         self._waiting: dict[int, Attempt] = {}  # each by its seq
@@ -76,6 +78,15 @@ class Instance:
     def running(self) -> list[Attempt]:
         with self._lock:
             return list(self._running.values())
+
+    @property
+    def why_not_ready(self) -> str | None:
+        """None while the machine would run a job that was handed to it now."""
+        if self.is_leaving or self.is_stopping:
+            return "It is stopping."
+        if not self.is_welcome:
+            return "The pool has not welcomed it yet."
+        return None if self.is_hearing else "It cannot hear its orders."
 
     @property
     def has_outgoing(self) -> bool:

@@ -40,7 +40,8 @@ class Serving:
         self._settings, self._machine, self._grace = settings, machine, grace
         self._news, self._leaving, self._welcome = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._slots = Slots(machine, handler, lambda: self._thread.soon(self._news.set))
-        self._instance = self._slots.instance
+        self.instance = self._instance = self._slots.instance
+        self._new_pace = asyncio.Event()  # A welcome has changed how often we must beat.
         self._deadline, self._stops, self._is_hurried = math.inf, 0, False
         self._is_sending, self._has_spoken = False, False
         self._thread = LoopThread(f"glbstream machine {machine.name}")
@@ -48,7 +49,7 @@ class Serving:
     async def run(self) -> None:
         """Serve until stopped or replaced. A cancellation stops it as `stop` does."""
         try:
-            with stopping_at_sigterm(self.stop):
+            with stopping_at_sigterm(self.stop), logger.unblocked():
                 await self._thread.call(self._run())
         finally:
             self._thread.close()
@@ -56,6 +57,7 @@ class Serving:
 
     def stop(self) -> None:
         """In good order the first time, and at once the second. Safe in a signal handler."""
+        self._instance.is_stopping = True
         self._thread.soon(self._stop)
 
     def leave(self) -> None:
@@ -69,6 +71,7 @@ class Serving:
 
     def _leave(self) -> None:
         self._deadline = min(self._deadline, time.monotonic() + self._grace)
+        self._instance.is_stopping = True
         self._instance.leave()
         self._leaving.set()
 
@@ -152,8 +155,11 @@ class Serving:
         partition = home(self._machine.name, await _partitions_once_made(log, log.topics.work))
         async with aclosing(follow(log, log.topics.work, {partition: start})) as fetches:
             async for fetched in fetches:
+                instance.is_hearing, pace = True, instance.beat_every
                 for record in fetched.records():
                     instance.obey(record)
+                if instance.beat_every != pace:
+                    self._new_pace.set()
                 if instance.is_welcome:
                     self._welcome.set()
                 if instance.is_retired and not self._leaving.is_set():
@@ -172,11 +178,10 @@ class Serving:
     async def _beat(self) -> None:
         while True:
             self._instance.beat()
-            if self._welcome.is_set():
-                await asyncio.sleep(self._instance.beat_every)
-            else:  # The welcome may ask for quicker beats.
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._welcome.wait(), self._instance.beat_every)
+            self._new_pace.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._instance.beat_every):
+                    await self._new_pace.wait()
 
     async def _await_welcome(self, log: KafkaLog, partition: int, start: int) -> None:
         machine = self._machine
