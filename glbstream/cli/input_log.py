@@ -4,7 +4,7 @@ import os
 import pickle
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -14,6 +14,8 @@ from ..errors import InputError
 from ..events import Job
 from ..text import printable
 from ..traces import Entry, Needs, ReadOptions, read
+from ..traces.reading import Unclear
+from .advice import advice
 from .terminal import warn
 
 _TO_SEND = Needs(cost=False, command="submit")
@@ -54,12 +56,13 @@ class Source:
         config: Path | None = None,
         progress: Callable[[float], None] | None = None,
         needs: Needs = _TO_SEND,
+        flags: Sequence[str] = (),
     ) -> None:
         self.name = "standard input" if where == "-" else printable(where)
         self.is_topic = where.startswith("kafka://")
         self.is_file = where != "-" and not self.is_topic and os.path.isfile(where)
         self._where, self._options, self._config, self._progress = where, options, config, progress
-        self.needs = needs
+        self.needs, self._flags = needs, flags  # Advice repeats the flags.
         self._said: set[str] = set()
         self._understood: tuple[str, str] | None = None
         self.contents: Contents | None = None
@@ -70,14 +73,17 @@ class Source:
 
     def _entries(self) -> Iterator[Entry]:
         if not self.is_topic:
-            return read(
-                self._where,
-                self._options,
-                self._warn_once,
-                self._progress,
-                needs=self.needs,
-                explain=self._explain,
-            )
+            try:
+                return read(
+                    self._where,
+                    self._options,
+                    self._warn_once,
+                    self._progress,
+                    needs=self.needs,
+                    explain=self._explain,
+                )
+            except Unclear as error:
+                raise InputError(f"{error}{advice(error, self.is_file, self._flags)}") from None
         for entry in entry_points(group="glbstream.sources", name="kafka"):
             entries: Iterator[Entry] = entry.load()(self._where, self._config, self._warn_once)
             self._explain("a Kafka topic", "with the costs that the events give")

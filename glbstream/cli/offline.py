@@ -28,9 +28,16 @@ class OfflineLog:
         self.topics = Topics(settings.name)
         self.options = read_options(params, settings)
         loads: set[str] = {own.load for own in self.settings.values()}
-        needs = Needs(cost="queue" not in loads, arrival=loads != {"total"}, command=command)
+        is_timed = loads != {"total"}
+        needs = Needs(
+            cost="queue" not in loads,
+            arrival=is_timed,
+            command=command,
+            seconds=is_timed and command == "compare",
+        )
+        flags = ["--load", params["load"]] if params["load"] else []
         self.source = Source(
-            params["source"], self.options, params["config"], progress.reach, needs
+            params["source"], self.options, params["config"], progress.reach, needs, flags
         )
         self.read: Rereadable = self.source.read
         self._is_held = False

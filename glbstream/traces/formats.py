@@ -1,5 +1,6 @@
 """Opening a log and choosing its reader."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -7,11 +8,10 @@ from ..errors import InputError
 from ..text import quoted, suggestion
 from .cells.numbers import DECIMAL_MARKS, UNITS
 from .detect import json_format, refuse_foreign, refuse_scheduler
-from .logs.durations import read_durations
 from .logs.etc import is_etc, read_etc
 from .logs.junit import is_xml, read_junit
 from .logs.kcat import read_kcat
-from .logs.records import read_json, read_jsonl, read_msgpack, read_parquet
+from .logs.records import read_durations, read_json, read_jsonl, read_msgpack, read_parquet
 from .logs.sacct import FIELD_NAMES, is_sacct, read_sacct
 from .logs.swf import is_swf, read_swf
 from .raw.converted import binary_table, converted, sheet_name
@@ -35,7 +35,6 @@ _ALIASES = {
 _READERS = {
     "jsonl": read_jsonl,
     "json": read_json,
-    "kcat": read_kcat,
     "durations": read_durations,
     "junit": read_junit,
 }
@@ -77,9 +76,13 @@ def read(
     wants_table = options.wants_table or options.records is not None
     if kind in (None, "sacct"):
         kind = "junit" if is_xml(stream) else json_format(stream, wants_table)
+    if kind in ("kcat", "durations") and wants_table:
+        raise _no_columns(kind, reading)
+    if kind == "kcat":
+        is_file, chunks = source != "-" and os.path.isfile(source), file_chunks(source, reading)
+        again = as_utf8(unpacked(Stream(chunks), reading), reading) if is_file else None
+        return read_kcat(stream, reading, again)
     if kind in _READERS:
-        if kind in ("kcat", "durations") and wants_table:
-            raise _no_columns(kind, reading)
         return _READERS[kind](stream, reading)
     if b"\0" in stream.peek(1):
         raise reading.refusal(

@@ -1,8 +1,9 @@
 """What every reader is given, and what it gives back."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .. import codec
 from ..errors import InputError
@@ -31,6 +32,10 @@ class NumberedEntry(Entry):
     __slots__ = ()
 
 
+class DumpedEntry(Entry):
+    offset: int | None  # in its partition, which a dump of a topic gives
+
+
 class Needs(NamedTuple):
     """What the caller cannot do without. A field that is not needed never rejects a row."""
 
@@ -38,6 +43,7 @@ class Needs(NamedTuple):
     arrival: bool = False
     payload: bool = False  # whether the jobs are to be run, so that their spare columns matter
     command: str = "replay"  # for advice that gives one to try
+    seconds: bool = False  # whether a cost must be a running time, and not processor seconds
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,8 @@ class Reading:
     on_warning: Callable[[str], None]
     explain: Callable[[str, str], None]  # takes the format, and where the costs come from
     line: int | None = None
+    lists: list[str] = field(default_factory=list)  # the paths that --records could give
+    tally: Counter[str] = field(default_factory=Counter)  # rows, by what is said of them at the end
     _said: set[str] = field(default_factory=set)
 
     @property
@@ -108,11 +116,23 @@ class Reading:
         return InputError(f"{self.name}{f' line {line}' if line else ''}: {message}")
 
 
+class Unclear(InputError):
+    """A file that other flags may read. `table` is what it was taken for, if it got that far."""
+
+    def __init__(self, message: str, reading: Reading, table: Any = None) -> None:
+        super().__init__(f"{reading.name}: {message}")
+        self.reading, self.table = reading, table
+
+
 class BadRow(Exception):
     """A row cannot be used, though the rows after it can."""
 
     def __init__(self, message: str, reason: Reason = "invalid") -> None:
         self.rejection = Rejection(reason, message)
+
+
+class Skipped(BadRow):
+    """A row is no job, and no fault. Its message is said once, with the number of such rows."""
 
 
 def checked(job: Job, line: int, time: float | None = None) -> Entry:

@@ -3,9 +3,11 @@ from dataclasses import dataclass
 
 import pytest
 
+from glbstream.cli.advice import advice
 from glbstream.errors import InputError
 from glbstream.events import Job, Rejection
 from glbstream.traces import Entry, Needs, ReadOptions, read
+from glbstream.traces.reading import Unclear
 
 
 @dataclass
@@ -84,6 +86,8 @@ def refusal(load, tmp_path):
             load(content, **options)
         name, _, message = str(caught.value).partition(str(tmp_path / "log"))
         assert not name
+        if isinstance(caught.value, Unclear):
+            message += advice(caught.value, is_file=True, pool_flags=())
         return message
 
     return refusal

@@ -164,7 +164,7 @@ def test_sacct_as_json(load, indent):
     assert (log.jobs, log.times) == ([("1", 40), ("2", 7)], [50, 50])
     assert log.warned("still running")
     assert len(load(f"{text}\n{text}").jobs) == 4
-    assert load(text, machine_column="nodes").jobs == [("1", {"n1": 40})]
+    assert load(text, machine_column="nodes").jobs == [("1", {"n1": 10})]
 
 
 def test_sacct_as_a_history(load):
@@ -175,7 +175,7 @@ def test_sacct_as_a_history(load):
         kind_column="JobName",
     )
     assert [(e.event.costs, e.event.kind) for e in log.entries] == [({"n1": 5}, "a")]
-    assert log.warned("several nodes")
+    assert log.warned('several machines, such as "n[1-2]"')
 
 
 def test_fields_that_other_tools_have_too_do_not_make_sacct(refusal):

@@ -1,5 +1,6 @@
 """JSON Lines, JSON arrays, MessagePack, kcat dumps and test durations."""
 
+import io
 import json
 
 import msgpack
@@ -7,6 +8,8 @@ import pytest
 
 from glbstream.events import Done, Machine
 from glbstream.traces.raw import stream
+
+from .conftest import read_path
 
 EVENTS = [
     {"type": "machine", "name": "a"},
@@ -102,31 +105,38 @@ def test_durations_on_one_long_line(load):
 def test_bad_durations(load):
     log = load('{\n"t::a": null,\n"t::b": -1,\n"t::c": NaN,\n"t::d": 1\n}')
     assert log.jobs == [("t::d", 1)]
-    assert log.rejected == [(2, "invalid"), (3, "invalid"), (4, "undecodable")]
+    assert log.rejected == [(2, "no_machine"), (3, "invalid"), (4, "no_machine")]
 
 
-def envelope(value, headers=None):
+def envelope(value, headers=None, partition=0, offset=4):
     """A line of kcat -J, which escapes quotes and control bytes and copies all others."""
-    record = {"topic": "glb.jobs", "partition": 0, "offset": 4, "ts": 1500, "key": None}
+    record = {"topic": "glb.jobs", "partition": partition, "offset": offset, "ts": 1500}
     record |= {"headers": headers} if headers else {}
     record["payload"] = value and value.decode("latin-1")
     return json.dumps(record, ensure_ascii=False).encode("latin-1") + b"\n"
 
 
 def test_kcat(load):
-    job = '{"id": "é", "cost": 2}'.encode()
     log = load(
         b"% Auto-selecting Consumer mode\n"
-        + envelope(job, ["note", "glb.forwarded-from"])
-        + envelope(job, ["glb.forwarded-from", "0"])
-        + envelope(job, {"glb.forwarded-from": ["0"]})
+        + envelope('{"id": "é", "cost": 2}'.encode(), ["note", "glb.forwarded-from"])
         + envelope(msgpack.packb({"id": 10, "cost": 0.1}))
         + envelope(None)
     )
     assert log.jobs == [("é", 2), (10, 0.1)]
     assert log.times == [1.5] * 3
-    assert log.rejected == [(6, "undecodable")]
-    assert log.warned("Skipped 2 forwarded")
+    assert log.rejected == [(4, "undecodable")]
+
+
+@pytest.mark.parametrize("mark", [["glb.forwarded-from", "1:7"], {"glb.forwarded-from": "1:7"}])
+def test_a_forwarded_event_is_read_once_and_where_its_pool_saw_it(load, monkeypatch, mark):
+    stray, other = b'{"id": "stray", "cost": 1}', b'{"id": "other", "cost": 1}'
+    dump = envelope(stray, None, 1, 7) + envelope(other, None, 0, 2) + envelope(stray, mark, 0, 3)
+    assert [(e.event.id, e.offset) for e in load(dump).entries] == [("other", 2), ("stray", 3)]
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(dump))))
+    piped = read_path("-")
+    assert [name for name, _ in piped.jobs] == ["stray", "other"]
+    assert piped.warned("Skipped 1 forwarded")
 
 
 def test_kcat_through_jq(load):

@@ -22,9 +22,8 @@ class Repeats:
             if self._db.execute("INSERT OR IGNORE INTO repeats VALUES (?, 1)", (key,)).rowcount:
                 return 1
             self._db.execute("UPDATE repeats SET n = n + 1 WHERE key = ?", (key,))
-            return int(
-                self._db.execute("SELECT n FROM repeats WHERE key = ?", (key,)).fetchone()[0]
-            )
+            [(count,)] = self._db.execute("SELECT n FROM repeats WHERE key = ?", (key,))
+            return int(count)
         except sqlite3.OperationalError as error:
             raise GlbstreamError(
                 f"The job ids cannot be kept in a temporary file: {error}. "
@@ -36,10 +35,6 @@ def distinct(job_id: str, count: int, reading: Reading) -> str:
     """An id for the `count`th use of `job_id`, which a pool will not take for a duplicate."""
     if count == 1:
         return job_id
-    renamed = f"{job_id}#{count}"
-    reading.warn(
-        f"Job ids repeat, as when a job is run again. Each run is a job: {quoted(renamed)} "
-        f"is the second {quoted(job_id)}.",
-        about="repeats",
-    )
-    return renamed
+    example = f"{quoted(f'{job_id}#{count}')} is the second {quoted(job_id)}"
+    reading.warn(f"Job ids repeat, as for reruns. Each run is a job: {example}.", about="repeats")
+    return f"{job_id}#{count}"

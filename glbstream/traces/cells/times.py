@@ -6,13 +6,10 @@ from datetime import UTC, datetime, timedelta, timezone
 
 from ...errors import InputError
 from ...text import quoted
-from ..reading import BadRow, Reading
+from ..reading import BadRow, Reading, Skipped
 from .numbers import UNITS, Numbers, clock_seconds, is_absent, is_number
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
+_MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _TIME = re.compile(
     r"(?:t|at |(?<!\d))(\d\d?):(\d\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
@@ -72,6 +69,8 @@ class Times:
             first, last, unit = self.moment(start, "start"), self.moment(end, "end"), 1
         if first is None or last is None:
             return None
+        if first > 1e9 and 0 < (first - last) * unit <= 60:  # CI systems stamp skipped jobs so.
+            raise Skipped("Rows that end just before they start did not run, and are skipped")
         if last < first:
             raise BadRow(f"end {quoted(end)} is before start {quoted(start)}. Mend one of them.")
         if first == 0 and last > 1e9:
@@ -141,7 +140,7 @@ class Times:
             return int(digits[0]), int(digits[1]), int(digits[2])
         if len(words) == 1 and len(words[0]) >= 3 and len(digits) == 2:
             day, year = reversed(digits) if len(digits[0]) == 4 else digits
-            for month, name in enumerate(_MONTHS, 1):
+            for month, name in enumerate(_MONTHS.split(), 1):
                 if name.startswith(words[0]):
                     return _year(year), month, int(day)
         return None

@@ -1,6 +1,7 @@
 """Logs of encoded events: JSON Lines, a JSON array, and MessagePack."""
 
 import codecs
+import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 from typing import Any, get_args
@@ -8,18 +9,24 @@ from typing import Any, get_args
 import msgspec
 
 from ... import codec
+from ...codec.decoding import lacks_cost
 from ...codec.nesting import is_msgpack
+from ...codec.wire_types import LATER_FIELDS, UNCHECKED_TYPES
 from ...errors import InputError
 from ...events import Event, Job, Rejection
 from ...text import quoted
-from ..cells.numbers import Numbers
+from ..cells.numbers import Numbers, is_number
 from ..cells.times import Times
-from ..raw.lines import is_blank
+from ..raw.lines import NOT_UTF8, is_blank
 from ..reading import BadRow, Entry, Needs, NumberedEntry, Reading
 
 _SPELL_CHECKED = 100  # records
 _COSTS = frozenset(["cost", "costs", "options"])
 _JOB_FIELDS = frozenset([*Job.__struct_fields__, "type", "arrival"])
+_NOT_SPARE = _JOB_FIELDS.difference(LATER_FIELDS["job"])  # A sender may mean those its own way.
+_WHOLE = ("id", "priority", "seq", "slots", "replicas", "max_attempts")
+_MENDABLE = frozenset([Rejection, *UNCHECKED_TYPES])
+_LEGACY = Rejection("undecodable", NOT_UTF8)
 _OTHER_TYPES = [kind.__struct_config__.tag for kind in get_args(Event) if kind is not Job]
 
 
@@ -39,7 +46,14 @@ def is_event(record: object, needs: Needs) -> bool:
         return True
     if _COSTS.intersection(record) and ("id" in record or record.keys() <= _JOB_FIELDS):
         return True
-    return not needs.cost and bool(record) and record.keys() <= _JOB_FIELDS
+    if needs.cost or not record:
+        return False
+    own = [value for name, value in record.items() if name not in _JOB_FIELDS]
+    if not own or "payload" in record:
+        return True
+    # Beside a bare id, a number may well be the cost. Another of a job's fields settles it.
+    has_more = len(record.keys() & _JOB_FIELDS - {"arrival", "type"}) > 1
+    return "id" in record and (has_more or all(type(v) is str and not is_number(v) for v in own))
 
 
 def has_only_job_fields(record: object) -> bool:
@@ -53,15 +67,16 @@ def read_events(
     times = Times(reading, Numbers(reading))
     # This loop runs for every job of the largest logs. tuple.__new__ spares it a Python call.
     decode, new = codec.decode, tuple.__new__
+    takes_bare = not reading.needs.cost
     checked = _SPELL_CHECKED if reading.needs.payload else 0
     for position, (line, value) in enumerate(records):
         event, entry = decode(value), Entry
-        if type(event) is Rejection:
-            if numbered and (with_id := _with_id(value, position)):
-                event, entry = decode(with_id), NumberedEntry
+        if type(event) in _MENDABLE or (takes_bare and lacks_cost(event)):
+            event, entry = _mended(value, position if numbered else None) or (event, Entry)
             if type(event) is Rejection:
                 if not text or not is_blank(value):
-                    yield Entry(_with_advice(event) if text else event, line, None)
+                    is_legacy = text and "is not UTF-8" in event.message
+                    yield Entry(_LEGACY if is_legacy else event, line, None)
                 continue
         if position < checked and isinstance(event, Job):
             _warn_of_slips(value, line, reading)
@@ -80,12 +95,23 @@ def _fields_of(value: bytes) -> dict[str, msgspec.Raw]:
         return {}
 
 
-def _with_id(value: bytes, position: int) -> bytes | None:
-    """The record with an id, if it is a job that lacks one."""
-    fields = _fields_of(value)
-    if fields.keys() & {"id", "type"} or not fields.keys() & _JOB_FIELDS:
-        return None
-    return codec.encode({"id": position, **fields}, is_msgpack(value))
+def _mended(value: bytes, position: int | None) -> tuple[Event | Rejection, type[Entry]] | None:
+    """The event as a file means it: pandas writes 5 as 5.0, and a row may lack an id or payload."""
+    fields: dict[str, Any] = _fields_of(value)
+    form: Any = msgspec.msgpack if is_msgpack(value) else msgspec.json
+    changes: dict[str, Any] = {}
+    for name in fields.keys() & _WHOLE:
+        with contextlib.suppress(ValueError, OverflowError, RecursionError, msgspec.MsgspecError):
+            number = form.decode(fields[name])
+            if type(number) is float and number == int(number) and abs(number) < 2**53:
+                changes[name] = int(number)
+    is_job = "type" not in fields and bool(fields.keys() & _JOB_FIELDS)
+    if is_numbered := is_job and position is not None and "id" not in fields:
+        changes["id"] = position
+    if is_job and fields.keys() - _JOB_FIELDS and not fields.keys() & {"payload", *_COSTS}:
+        changes["payload"] = {name: own for name, own in fields.items() if name not in _NOT_SPARE}
+    entry = NumberedEntry if is_numbered else Entry
+    return (codec.decode(form.encode(fields | changes)), entry) if changes else None
 
 
 def _warn_of_slips(value: bytes, line: int, reading: Reading) -> None:
@@ -95,15 +121,6 @@ def _warn_of_slips(value: bytes, line: int, reading: Reading) -> None:
         for meant in difflib.get_close_matches(name, _JOB_FIELDS - names, 1, 0.8):
             text = f'The field {quoted(name)} on line {line} is ignored. Did you mean "{meant}"?'
             reading.warn(text, about=f"slip of {meant}")
-
-
-def _with_advice(rejection: Rejection) -> Rejection:
-    if "is not UTF-8" not in rejection.message:
-        return rejection
-    return Rejection(
-        rejection.reason,
-        "The text is not UTF-8. Name the file's code page with --encoding, such as cp1252.",
-    )
 
 
 def _arrival(value: bytes, times: Times, reading: Reading) -> float | None:

@@ -10,7 +10,7 @@ from ...events import Rejection
 from ..raw.json_values import json_values
 from ..raw.lines import byte_lines
 from ..raw.stream import Stream
-from ..reading import Entry, Reading
+from ..reading import DumpedEntry, Entry, Reading
 
 _FORWARDED = "glb.forwarded-from"
 _NO_ENVELOPE = Rejection(
@@ -23,29 +23,38 @@ def is_kcat(line: bytes) -> bool:
     return record is not None and "offset" in record and "id" not in record
 
 
-def read_kcat(stream: Stream, reading: Reading) -> Iterator[Entry]:
+def read_kcat(stream: Stream, reading: Reading, again: Stream | None) -> Iterator[Entry]:
+    """A forwarded event is read from its copy, which its pool saw, if `again` can look ahead."""
     reading.explain("a kcat dump", "with the costs that the events give")
-    copies = 0
-    # jq may have indented the envelopes, or gathered them into an array.
-    reshaped = re.match(rb"\s*(\[|\{\s*\n)", stream.peek(3))
-    lines = json_values(stream, reading, inside=b"[") if reshaped else byte_lines(stream, reading)
-    for number, line in lines:
-        # kcat's own remarks start with a percent sign.
-        if line.isspace() or line.startswith(b"% "):
-            continue
+    marked = (line for _, line in _lines(again, reading) if _FORWARDED.encode() in line)
+    originals = {_origin(_envelope(line) or {}) for line in marked}
+    skipped = 0
+    for number, line in _lines(stream, reading):
         if (record := _envelope(line)) is None:
             yield Entry(_NO_ENVELOPE, number, None)
-        elif _is_forwarded(record.get("headers")):
-            copies += 1
-        else:
-            stamp = record.get("ts")
-            time = stamp / 1000 if type(stamp) is int and 0 <= stamp < 2**63 else None
-            yield Entry(codec.decode(record["payload"]), number, time)
-    if copies:
+            continue
+        stamp, offset = record.get("ts"), record.get("offset")
+        if f"{record.get('partition')}:{offset}" in originals if again else _origin(record):
+            skipped += 1
+            continue
+        time = stamp / 1000 if type(stamp) is int and 0 <= stamp < 2**63 else None
+        entry = DumpedEntry(codec.decode(record["payload"]), number, time)
+        entry.offset = offset if type(offset) is int and 0 <= offset < 2**63 else None
+        yield entry
+    if skipped and not again:
         reading.warn(
-            f"Skipped {copies:,} forwarded {'copy' if copies == 1 else 'copies'} of events from "
-            "other partitions. The originals are in the dump if it covers every partition."
+            f"Skipped {skipped:,} forwarded {'copy' if skipped == 1 else 'copies'} of events from "
+            "other partitions. To replay them in their pool's order, save the dump as a file."
         )
+
+
+def _lines(stream: Stream | None, reading: Reading) -> Iterator[tuple[int, bytes]]:
+    if stream:
+        # jq may have indented the envelopes, or gathered them into an array.
+        reshaped = re.match(rb"\s*(\[|\{\s*\n)", stream.peek(3))
+        lines = json_values(stream, reading, b"[") if reshaped else byte_lines(stream, reading)
+        # kcat's own remarks start with a percent sign.
+        yield from (each for each in lines if not each[1].isspace() and each[1][:2] != b"% ")
 
 
 def _envelope(line: bytes) -> dict[str, Any] | None:
@@ -57,13 +66,13 @@ def _envelope(line: bytes) -> dict[str, Any] | None:
         if payload is not None:
             text = payload if isinstance(payload, str) else json.dumps(payload)
             record["payload"] = text.encode(errors="surrogateescape")
+        return dict(record)
     except (ValueError, TypeError, KeyError, RecursionError):
         return None
-    return dict(record)
 
 
-def _is_forwarded(headers: object) -> bool:
-    """Headers are a flat list of names and values, or a map in newer versions of kcat."""
-    if isinstance(headers, list):
-        return _FORWARDED in headers[::2]
-    return isinstance(headers, dict) and _FORWARDED in headers
+def _origin(record: dict[str, Any]) -> str:
+    """Where a copy came from. Headers are a flat list, or a map in newer versions of kcat."""
+    if isinstance(headers := record.get("headers"), list):
+        headers = dict(zip(map(str, headers[::2]), headers[1::2], strict=False))
+    return str(headers.get(_FORWARDED, "")) if isinstance(headers, dict) else ""

@@ -10,7 +10,7 @@ import msgspec
 
 from ...text import quoted
 from ..raw.json_values import containers_at, json_values
-from ..raw.lines import HEAD_CHARS, HEAD_LINES, byte_lines, is_blank
+from ..raw.lines import HEAD_CHARS, HEAD_LINES, NOT_UTF8, byte_lines, is_blank
 from ..raw.msgpack_values import msgpack_values
 from ..raw.stream import Stream
 from ..reading import BadRow, Entry, Reading
@@ -26,19 +26,25 @@ _MEMBER = re.compile(rb'"(?:[^"\\]|\\.)*+"\s*:')
 
 
 def read_jsonl(stream: Stream, reading: Reading) -> Iterator[Entry]:
-    return _read_document(stream, reading) or _read(
-        "JSON Lines", byte_lines(stream, reading), reading
-    )
+    lines = byte_lines(stream, reading)
+    return _read_document(stream, reading) or _read("JSON Lines", lines, reading)
 
 
 def read_json(stream: Stream, reading: Reading) -> Iterator[Entry]:
-    return _read_document(stream, reading) or _read(
-        "JSON", json_values(stream, reading, inside=b"["), reading
-    )
+    values = json_values(stream, reading, inside=b"[")
+    return _read_document(stream, reading) or _read("JSON", values, reading)
 
 
 def read_msgpack(stream: Stream, reading: Reading) -> Iterator[Entry]:
     return _read("MessagePack", msgpack_values(stream, reading), reading, text=False)
+
+
+def read_durations(stream: Stream, reading: Reading) -> Iterator[Entry]:
+    """pytest-split's file: a JSON object from test to seconds, or its older list of pairs."""
+    records = ((line, _record(value, True)) for line, value in json_values(stream, reading, b"[{"))
+    table = RecordTable("test durations", records, reading)
+    table.fixed, table.cost_source = {"id": 0, "cost": 1}, "each test's seconds"
+    return read_table(table, reading)
 
 
 def read_parquet(stream: Stream, reading: Reading) -> Iterator[Entry]:
@@ -73,10 +79,8 @@ def _read(form: str, values: _Values, reading: Reading, text: bool = True) -> It
     values = itertools.chain(head, values)
     if has_event or (may_be_events and head and all(map(has_only_job_fields, seen))):
         reading.explain(form, "with the costs that the events give")
-        numbered = not reading.needs.cost or not any(
-            record.keys() & {"id", "type"} for record in seen
-        )
-        return read_events(values, reading, text, numbered)
+        has_ids = any(record.keys() & {"id", "type"} for record in seen)
+        return read_events(values, reading, text, numbered=not (reading.needs.cost and has_ids))
     records = ((n, _record(value, text)) for n, value in values if not (text and is_blank(value)))
     if seen and is_sacct_record(seen[0]):
         jobs = ((n, sacct_fields(job) if isinstance(job, dict) else job) for n, job in records)
@@ -93,8 +97,7 @@ def _record(value: bytes, text: bool) -> dict[str, Any] | BadRow:
             return as_fields(_json(value))
         [(name, inner)] = _json(b"{%b}" % value).items()
     except UnicodeError:
-        message = "The text is not UTF-8. Name the file's code page with --encoding."
-        return BadRow(message, "undecodable")
+        return BadRow(NOT_UTF8, "undecodable")
     except (ValueError, TypeError, RecursionError, msgspec.MsgspecError) as error:
         return BadRow(f"The record cannot be decoded: {error}. Mend or remove it.", "undecodable")
     if not isinstance(fields := as_fields(inner), dict):

@@ -1,7 +1,7 @@
-"""Slurm's accounting output. A job's cost is its CPU seconds, and its steps are skipped."""
+"""Slurm's accounting output. A job's cost is its CPU seconds or its time. Steps are skipped."""
 
+import contextlib
 import re
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,7 +44,6 @@ _STEPS = "Rows that are steps of a job, not jobs, are skipped"
 _PENDING = "Jobs that are pending count with no cost"
 _RUNNING = "Jobs that are still running count with their time so far"
 _UNENDED = "Jobs that have not started or not ended are skipped"
-_SPREAD = "Jobs that ran on several nodes are left out of a history"
 _NO_CPUS = "Jobs with no count of CPUs are assumed to have one"
 
 
@@ -101,6 +100,7 @@ def sacct_fields(job: dict[str, Any]) -> dict[str, Any]:
         "JobID": value("job_id"),
         "JobName": value("name"),
         "Submit": value("time.submission"),
+        "Start": value("time.start"),
         "Elapsed": value("time.elapsed"),
         "AllocCPUS": cpus[0] if cpus else value("required.CPUs"),
         "State": value("state.current"),
@@ -120,8 +120,10 @@ def read_sacct(table: Table, reading: Reading) -> Iterator[Entry]:
         "id": fields.find("jobid", "jobidraw"),
         "arrival": fields.find("submit"),
         "cost": table.width,
+        "began": fields.find("start"),
     }
-    jobs.cost_source = "" if reading.options.names_cost else "CPU seconds"
+    if not reading.options.names_cost:
+        jobs.cost_source = "the elapsed time" if fields.is_time else "CPU seconds"
     return read_table(jobs, reading)
 
 
@@ -139,19 +141,19 @@ class _Fields:
         self._numbers = Numbers(reading)
         times = table.column(self.find("start")) + table.column(self.find("end"))
         self._times = Times(reading, self._numbers, [t for t in times if t != "Unknown"])
-        self._counts: Counter[str] = Counter()
+        self.is_time = reading.needs.seconds or options.machine_column is not None
 
         self._has_cpus = self.find(*_CPUS, *_TRES) is not None
         timed = self.find("cputimeraw", "elapsed", "elapsedraw", "cputime") is not None
         if options.names_cost:
-            if self._has_cpus:
+            if self._has_cpus and not self.is_time:
                 reading.warn("The cost is taken as it stands, not multiplied by the CPUs.")
         elif not timed and not {"start", "end"}.issubset(self._keys):
             raise table.refusal(
                 "No field gives the jobs' CPU time. Run sacct --parsable2 "
                 "--format=JobID,Submit,Elapsed,NCPUS, or give --id-column and --cost-column."
             )
-        elif not self._has_cpus and self.find("cputimeraw", "cputime") is None:
+        elif not self.is_time and self.find(*_CPUS, *_TRES, "cputimeraw", "cputime") is None:
             reading.warn("No field gives the CPUs, so each job is assumed to have one.")
         if self._slurm_id is None:
             self._slurm_id = _step_column(table)
@@ -171,12 +173,9 @@ class _Fields:
                 job, note = self._mended(row)
             except BadRow as bad:
                 job, note = Unreadable(bad), ""
-            self._counts[note] += 1
+            self._reading.tally.update(filter(None, [note]))
             if job is not None:
                 yield line, job
-        for note, count in self._counts.items():
-            if note:
-                self._reading.warn(f"{note}: {count:,}.")
 
     def _joined(self) -> Iterator[NumberedCells]:
         """The rows, with those that a line break in free text has split made whole."""
@@ -244,13 +243,11 @@ class _Fields:
         if self._nodes is not None:
             if note or row[self._nodes].startswith("None"):
                 return None, _UNENDED
-            if re.search(r"[\[,]", row[self._nodes]):
-                return None, _SPREAD
             if row[self._nodes].endswith("+"):
                 raise BadRow("The node's name is cut short. Run sacct with --parsable2.")
         if self._reading.options.names_cost:
             return [*row[:width], ""], note
-        seconds, assumed = self._cpu_seconds(named)
+        seconds, assumed = (self._elapsed(named), "") if self.is_time else self._cpu_seconds(named)
         if seconds is None:
             return None, _UNENDED
         return [*row[:width], number_cell(seconds)], note or assumed
@@ -263,25 +260,22 @@ class _Fields:
         if named.get("cputime") and not (cpus and elapsed and "+" not in cpus):
             return self._seconds("CPUTime", named["cputime"]), ""
         if not (count := _COUNT.fullmatch(cpus or "1")):
-            raise BadRow(
-                f"The CPU count {quoted(cpus)} is cut short or is not a number. "
-                "Run sacct with --parsable2."
-            )
-        seconds = self._seconds("Elapsed", elapsed) if elapsed else self._span(named)
+            fault = f"The CPU count {quoted(cpus)} is cut short or is not a number."
+            raise BadRow(f"{fault} Run sacct with --parsable2.")
         factor = float(count[1]) * {"": 1, "K": 2**10, "M": 2**20}[count[2]]
+        seconds = self._elapsed(named)
         assumed = _NO_CPUS if seconds and self._has_cpus and not cpus else ""
         return seconds and seconds * factor, assumed
 
-    def _span(self, named: dict[str, str]) -> float | None:
+    def _elapsed(self, named: dict[str, str]) -> float | None:
+        if elapsed := named.get("elapsed") or named.get("elapsedraw"):
+            return self._seconds("Elapsed", elapsed)
         start, end = named.get("start", ""), named.get("end", "")
         if not (start and end):
             raise BadRow("The job has no Elapsed, nor a Start and an End. Give one, or remove it.")
-        try:
+        with contextlib.suppress(BadRow):
             return self._times.span(start, end)
-        except BadRow:
-            raise BadRow(
-                f"Start {quoted(start)} and End {quoted(end)} give no duration. {_TIME_FORMAT}"
-            ) from None
+        raise BadRow(f"Start {quoted(start)} and End {quoted(end)} give no time. {_TIME_FORMAT}")
 
     def _seconds(self, name: str, cell: str) -> float:
         seconds = clock_seconds(cell)

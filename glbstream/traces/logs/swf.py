@@ -26,13 +26,14 @@ def is_swf(lines: Lines) -> bool:
 
 
 def read_swf(lines: Lines, reading: Reading) -> Iterator[Entry]:
-    reading.explain("the Standard Workload Format", "with run time times processors as the cost")
+    source = "run time" if reading.needs.seconds else "run time times processors"
+    reading.explain("the Standard Workload Format", f"with {source} as the cost")
     repeats = Repeats()
     for line, text in lines:
         if not (fields := _fields(text)):
             continue
         try:
-            cost = _cost(fields)
+            cost = _cost(fields, reading.needs.seconds)
             timed = reading.needs.arrival or _NUMBER.fullmatch(fields[_SUBMIT])
             submit = _number(fields, _SUBMIT, "submit time") if timed else -1
         except BadRow as bad:
@@ -51,16 +52,13 @@ def _fields(text: str) -> list[str]:
     return [] if text.lstrip().startswith("#") else text.partition(";")[0].split()
 
 
-def _cost(fields: list[str]) -> float:
+def _cost(fields: list[str], is_time: bool) -> float:
     if len(fields) < _FIELDS:
         raise BadRow(f"The row has {len(fields)} of SWF's {_FIELDS} columns. Put -1 for unknowns.")
     run_time = _number(fields, _RUN_TIME, "run time")
     if run_time < 0:
-        raise BadRow(
-            f"The run time (column 4) is {fields[_RUN_TIME]}, which means unknown. "
-            "Give seconds, or remove the row."
-        )
-    processors = _number(fields, _PROCESSORS, "processor count")
+        raise BadRow("The run time (column 4) is unknown. Give seconds, or remove the row.")
+    processors = 1 if is_time else _number(fields, _PROCESSORS, "processor count")
     if processors < 0:
         processors = _number(fields, _REQUESTED, "processor request")
     if processors < 0 and run_time:

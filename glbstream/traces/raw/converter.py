@@ -36,13 +36,7 @@ def parquet(room: int) -> None:
     for batch in file.iter_batches(batch_size=256, use_threads=False):
         columns = []
         for column in batch.columns:
-            # Python's times hold no nanoseconds.
-            if getattr(column.type, "unit", "") == "ns":
-                if pyarrow.types.is_timestamp(column.type):
-                    column = column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
-                elif pyarrow.types.is_duration(column.type):
-                    column = column.cast(pyarrow.duration("us"), safe=False)
-            values = column.to_pylist()
+            values = column.cast(_in_microseconds(column.type), safe=False).to_pylist()
             is_map = pyarrow.types.is_map(column.type)
             columns.append([dict(value or ()) for value in values] if is_map else values)
         for row in zip(*columns, strict=True):
@@ -50,6 +44,23 @@ def parquet(room: int) -> None:
             _check(len(line), room)
             room -= len(line)
             print(line)
+
+
+def _in_microseconds(kind: Any) -> Any:
+    """Python's times hold no nanoseconds."""
+    import pyarrow as pa
+
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_in_microseconds(field.type)) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(kind.key_type, _in_microseconds(kind.item_type))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return pa.large_list(_in_microseconds(kind.value_type))
+    if getattr(kind, "unit", "") != "ns":
+        return kind
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz)
+    return pa.type_for_alias(str(kind).replace("ns", "us"))
 
 
 def _plain(value: Any) -> Any:
@@ -94,6 +105,9 @@ def workbook(room: int, wanted: str) -> None:
 def _cell(value: Any) -> str:
     if isinstance(value, datetime.time):  # A short duration is stored as a time of day.
         return value.isoformat()
+    if isinstance(value, datetime.date) and value.year == 1900:  # A long one is a date from day 0.
+        zero = datetime.datetime(1899, 12, 31 if value.month < 3 else 30)
+        value = datetime.datetime.fromisoformat(value.isoformat()) - zero
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds():.6f}s"
     if isinstance(value, float):

@@ -16,6 +16,8 @@ Line = tuple[int, str]
 HEAD_LINES = 500
 HEAD_CHARS = 1_000_000
 
+NOT_UTF8 = "The text is not UTF-8. Name the file's code page with --encoding, such as cp1252."
+
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -140,11 +142,7 @@ def _legacy(line: bytes, number: int, reading: Reading) -> str:
     with contextlib.suppress(UnicodeDecodeError):
         return _CUT_LETTER.sub(lambda cut: b"?" * len(cut[0]), line).decode()
     if reading.options.encoding or _NOT_WESTERN.search(line):
-        raise reading.refusal(
-            "The text is not UTF-8. Name the file's code page with --encoding, "
-            "such as cp1252, cp1251 or shift_jis.",
-            number,
-        )
+        raise reading.refusal(NOT_UTF8, number)
     text = line.decode("cp1252")
     reading.warn(
         f"Line {number} is not UTF-8, and is read as Windows-1252: {quoted(text.strip())}. "

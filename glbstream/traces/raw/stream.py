@@ -58,7 +58,7 @@ class Stream:
 
 
 def file_chunks(
-    source: str, reading: Reading, progress: Callable[[float], None] | None
+    source: str, reading: Reading, progress: Callable[[float], None] | None = None
 ) -> Iterator[bytes]:
     """The bytes of a path, or of standard input for "-", as they come."""
     try:

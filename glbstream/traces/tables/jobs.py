@@ -9,15 +9,15 @@ from msgspec.structs import replace
 
 from ...events import Job, Rejection
 from ...text import quoted
-from ..cells.numbers import is_absent
 from ..cells.repeats import Repeats
-from ..reading import BadRow, Entry, Reading, checked, nowhere
+from ..reading import BadRow, Entry, Reading, Skipped, checked, nowhere
 from .parts import Parts
-from .summaries import Summary
+from .summaries import SummaryRows
 from .table import Table, Unreadable, turned_table
 
 # The rows of one job are gathered if they are within this many rows of its first.
 GATHERED_ROWS = 100_000
+_NOT_RUN = "Rows with no running time did not run, and are skipped"
 
 
 def read_table(table: Table, reading: Reading) -> Iterator[Entry]:
@@ -27,33 +27,32 @@ def read_table(table: Table, reading: Reading) -> Iterator[Entry]:
 
 
 def _whole_rows(parts: Parts) -> Iterator[Entry]:
-    columns, reading, summary, never_ran = parts.columns, parts.reading, Summary(), 0
-    summed = [] if parts.table.fixed or columns.start is not None else columns.costs[:1]
+    columns, reading = parts.columns, parts.reading
+    summed = [] if parts.table.fixed or columns.start is not None else columns.costs
+    summaries = SummaryRows(summed, parts.numbers, reading)
     for position, (line, row) in enumerate(parts.table.rows()):
         reading.line, pool = line, "default"
         try:
             parts.check(row)
             pool = parts.pool(row)
-            label = row[0] or row[columns.id or 0]
-            if summed and summary.skips(label, row[summed[0]], parts.numbers, reading):
+            if summed and summaries.skips(row[0] or row[columns.id or 0], row):
                 continue
-            if (costs := _costs(parts, row)) is None:
-                never_ran += 1
-                continue
-            job = Job(
-                parts.distinct_id(row, position, pool), pool=pool, **costs, **parts.others(row)
-            )
+            fields = _costs(parts, row) | parts.others(row)
+            job = Job(parts.distinct_id(row, position, pool), pool=pool, **fields)
             yield checked(job, line, parts.time(row))
+        except Skipped as skipped:
+            reading.tally[skipped.rejection.message] += 1
         except BadRow as bad:
-            yield Entry(replace(bad.rejection, pool=pool), line, None)
-    if never_ran:
-        reading.warn(
-            f"Rows with no machine or no time did not run, and are skipped: {never_ran:,}."
-        )
+            if columns.start is not None and "skipped" in map(str.lower, row):
+                reading.tally[_NOT_RUN] += 1
+            else:
+                yield Entry(replace(bad.rejection, pool=pool), line, None)
+    for note, count in reading.tally.items():
+        reading.warn(f"{note}: {count:,}.")
 
 
-def _costs(parts: Parts, row: list[str]) -> dict[str, Any] | None:
-    """The job's `cost` or `costs`. None for a row of a history that records no run."""
+def _costs(parts: Parts, row: list[str]) -> dict[str, Any]:
+    """The job's `cost` or `costs`."""
     columns = parts.columns
     if columns.machines:
         if costs := parts.numbers.costs((name, row[i]) for name, i in columns.machines.items()):
@@ -61,8 +60,9 @@ def _costs(parts: Parts, row: list[str]) -> dict[str, Any] | None:
         raise nowhere()
     cost = parts.cost(row)
     if columns.machine is not None:
-        ran = cost is not None and not is_absent(row[columns.machine])
-        return {"costs": {parts.machine(row): cost}} if ran else None
+        if cost is None:
+            raise Skipped(_NOT_RUN)
+        return {"costs": {parts.ran_on(row): cost}}
     if cost is None and columns.costs:
         raise BadRow(
             f"The job has no cost in column {parts.table.named(*columns.costs)}. "

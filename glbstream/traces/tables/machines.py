@@ -7,9 +7,8 @@ from ... import limits
 from ...text import quoted
 from ..cells.numbers import Numbers, is_absent, is_number
 from ..reading import Reading
-from .advice import are_timestamps, suggested
 from .summaries import Summary, statistic_named
-from .table import Table, key
+from .table import Table, key, words
 
 # Words that name something measured about a job. A column called so is not taken for a machine.
 _MEASURES = frozenset(
@@ -22,7 +21,6 @@ _MEASURES = frozenset(
     token tokens total ts value wait wall wallclock walltime weight work year
     """.split()  # noqa: SIM905
 )
-_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _LIKE_A_JOB = re.compile(r"(?:j|job|t|task)\d+")
 _LIKE_A_MACHINE = re.compile(r"(?:m|machine|node|host|server|worker|vm|gpu|cpu)\d+")
 _ASK = (
@@ -37,8 +35,7 @@ def machine_columns(
     if not table.header:
         raise table.refusal(
             "The table has no header. Give columns by number with --cost-column (or --start-column "
-            "and --end-column), or give --format etc if every column is a machine.",
-            suggested(table, reading),
+            "and --end-column), or give --format etc if every column is a machine."
         )
     named = {name.casefold(): name for name in reading.options.machines}
     vouched = [index for index in unused if table.header[index].casefold() in named]
@@ -52,16 +49,13 @@ def machine_columns(
         first = table.header[next(iter(doubts))]
         raise table.refusal(
             f"If {quoted(first)} names the jobs and the numbers are costs on machines, give "
-            "--id-column. If one column is the cost, give --cost-column.",
-            suggested(table, reading, ["--id-column", first]),
+            "--id-column. If one column is the cost, give --cost-column."
         )
     if not unused or (doubts and not vouched and not remarks):
         worst = sorted(doubts, key=lambda index: is_text(table, index))[:1]
         why = "".join(f", and {table.named(i)} {doubts[i]}" for i in worst)
         lacking = " If the jobs have no cost, give --cost-column none." * (not reading.needs.cost)
-        raise table.refusal(
-            f'No column is named "cost"{why}. {_ASK}{lacking}', suggested(table, reading)
-        )
+        raise table.refusal(f'No column is named "cost"{why}. {_ASK}{lacking}')
     if summaries:
         reading.warn(
             f"These columns sum up the others, and are skipped: {table.named(*summaries)}."
@@ -95,6 +89,12 @@ def is_text(table: Table, index: int) -> bool:
     return 2 * sum(bool(re.match(r"[-+.]?\d", cell)) for cell in cells) < max(len(cells), 1)
 
 
+def are_timestamps(cells: list[str]) -> bool:
+    """Whether the cells look like recent times in seconds since 1970, or in finer units."""
+    recent = r"1[2-9]\d{8}(?:\d{3}){0,3}(?:\.\d+)?"
+    return bool(cells) and all(re.fullmatch(recent, cell) for cell in cells)
+
+
 def _all_like(pattern: re.Pattern[str], names: list[str]) -> bool:
     return bool(names) and all(pattern.fullmatch(key(name)) for name in names)
 
@@ -106,8 +106,7 @@ def _doubt(table: Table, index: int) -> str | None:
     # A cell that starts like a number is a cost with a fault, which rejects only its own row.
     costs = sum(is_number(cell) or bool(re.fullmatch(r"[\d.,]+ ?[a-z]+", cell)) for cell in cells)
     is_measure = not re.search(r"\d", name) and (
-        _MEASURES.intersection(map(str.lower, _WORD.findall(name)))
-        or statistic_named(name) == "sum"
+        _MEASURES.intersection(words(name)) or statistic_named(name) == "sum"
     )
     if is_measure or not 0 < len(name) <= limits.NAME_CHARS or 2 * costs < len(cells):
         return "does not look like a machine"
@@ -120,11 +119,11 @@ def _doubt(table: Table, index: int) -> str | None:
 
 
 def _summaries(table: Table, unused: list[int], vouched: list[int], reading: Reading) -> list[int]:
-    """The columns that are named for a statistic of the others."""
+    """The columns that hold a statistic of the others: by their names, or as their exact sum."""
     named = {i: statistic_named(table.header[i]) for i in unused if i not in vouched}
     statistics = {index: statistic for index, statistic in named.items() if statistic}
     others = [index for index in unused if index not in statistics and not _doubt(table, index)]
-    if not statistics or len(others) < 2:
+    if len(others) < 2:
         return []
     # A total beside other names is most often that of a job's parts.
     fleet = bool(vouched) or is_fleet([table.header[index] for index in others])
@@ -139,6 +138,10 @@ def _summaries(table: Table, unused: list[int], vouched: list[int], reading: Rea
         return value is not None and summary.gives(statistics[index], value, row[index])
 
     rows = [row for row in table.sample[:20] if len(row) >= table.width]
+    if fleet and len(others) > 2 and re.fullmatch(r"\D+", table.header[others[-1]]):
+        statistics[last := others.pop()] = "sum"
+        if last in vouched or not rows or not all(holds(last, row) for row in rows):
+            del statistics[last]
     return [
         index
         for index, statistic in statistics.items()

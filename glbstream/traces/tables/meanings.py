@@ -1,10 +1,10 @@
 """What each column of a table means, from its header and the flags."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 
 from ..reading import Reading
-from .advice import suggested
 from .machines import is_fleet, is_text, machine_columns
 from .table import ID_NAMES, Table, key
 
@@ -31,6 +31,7 @@ class Meanings:
     machine: int | None = None
     kind: int | None = None
     size: int | None = None
+    began: int | None = None  # in a history, when each run started
     machines: dict[str, int] = field(default_factory=dict)
     queue: dict[str, int] = field(default_factory=dict)
     payload: list[int] = field(default_factory=list)
@@ -73,6 +74,8 @@ def meanings_of(table: Table, reading: Reading) -> Meanings:
     for meaning in sought:
         if meaning not in given:
             setattr(meanings, meaning, find(*(ID_NAMES if meaning == "id" else [meaning])))
+    if is_history and reading.needs.arrival and meanings.start is None:
+        meanings.began = find("start", "starttime", "started", "startedat")
     if is_queued:
         meanings.queue = {name: i for name in QUEUE_FIELDS if (i := find(name)) is not None}
         meanings.payload = list(_under(table, "payload", itself=True).values())
@@ -85,6 +88,8 @@ def meanings_of(table: Table, reading: Reading) -> Meanings:
     unused = [i for i in range(len(table.header)) if i not in used and not _is_padding(table, i)]
     if meanings.id is None and unused and _names_jobs(table, unused, bool(meanings.costs)):
         meanings.id = unused.pop(0)
+        if not _is_index(table.header[meanings.id]):
+            reading.warn(f"Column {table.named(meanings.id)} is read as the jobs' ids.")
     if not meanings.costs:
         _find_costs(meanings, table, unused, costless, reading)
     elif reading.needs.payload and not meanings.payload:
@@ -103,8 +108,7 @@ def _find_costs(
     if reading.options.machine_column:
         raise table.refusal(
             "A history needs each job's time. Name it with --cost-column, or with --start-column "
-            "and --end-column.",
-            suggested(table, reading),
+            "and --end-column."
         )
     could_lack = not reading.needs.cost and bool(table.header)
     if costless or (could_lack and all(is_text(table, index) for index in unused)):
@@ -129,11 +133,13 @@ def _names_jobs(table: Table, unused: list[int], has_costs: bool) -> bool:
         return True
     if has_costs or first != 0:
         return False
-    cells = table.column(first)
-    counts = len(cells) > 2 and cells == [str(n) for n in range(1, len(cells) + 1)]
+    if key(name) in ("jobs", "tasks", "jobno", "taskno"):
+        return True
+    numbers = [int(cell) for cell in table.column(first) if cell.isdecimal() and len(cell) < 19]
+    counts = len(numbers) > 2 and all(b == a + 1 for a, b in itertools.pairwise(numbers))
     beside_fleet = is_fleet([table.header[index] for index in unused[1:]])
-    unlike = not re.search(r"\d", name) and (counts or is_text(table, first)) and any(cells)
-    return key(name) in ("jobs", "tasks", "jobno", "taskno") or (beside_fleet and unlike)
+    names = beside_fleet and is_text(table, first) and any(table.column(first))
+    return not re.search(r"\d", name) and (names or (counts and len(unused) > 2))
 
 
 def _is_index(name: str) -> bool:

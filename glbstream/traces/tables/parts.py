@@ -1,15 +1,21 @@
 """Reading each part of a job from a row of a table."""
 
+import contextlib
+import re
 from typing import Any
 
 from ... import limits
+from ...errors import InputError
 from ...text import quoted
 from ..cells.numbers import Numbers, is_absent, is_duration, is_number
 from ..cells.repeats import Repeats, distinct
 from ..cells.times import Times
-from ..reading import BadRow, Reading
+from ..reading import BadRow, Reading, Skipped
 from .meanings import meanings_of
 from .table import Table, key
+
+_LIST_OF_ONE = re.compile(r"""\[\s*['"]?([^,'"]*?)['"]?\s*\]""")
+_SEVERAL = re.compile(r"\[.*,.*\]|.*\[\d+[-,][-,\d]*\].*|[^\s,]+(?:, ?[^\s,]+)+")
 
 
 class Parts:
@@ -20,10 +26,13 @@ class Parts:
         sample = (cell for index in numeric for cell in table.column(index))
         self.numbers = Numbers(reading, sample, table.decimal_mark)
         self._arrivals = Times(reading, self.numbers, table.column(columns.arrival))
-        spans = table.column(columns.start) + table.column(columns.end)
+        spans = (
+            table.column(columns.start) + table.column(columns.end) + table.column(columns.began)
+        )
         self._spans = Times(reading, self.numbers, spans)
         self._needed = max(columns.used, default=0) + 1
         self._repeats = Repeats() if self._ids_are_names() else None
+        self._several = ""  # the first cell that named several machines
         self._warn_of_mixed_units()
         reading.explain(table.form, self._described())
 
@@ -56,6 +65,19 @@ class Parts:
         assert self.columns.machine is not None
         return _name(row, self.columns.machine, "machine", limits.NAME_CHARS)
 
+    def ran_on(self, row: list[str]) -> str:
+        """The one machine that a row of a history names."""
+        assert self.columns.machine is not None
+        cell = row[self.columns.machine][: 2 * limits.NAME_CHARS]
+        if _SEVERAL.fullmatch(cell):
+            self._several = self._several or quoted(cell)
+            raise Skipped(f"Jobs on several machines, such as {self._several}, are left out")
+        name = one[1] if (one := _LIST_OF_ONE.fullmatch(cell)) else cell
+        if is_absent(name):
+            column = self.table.named(self.columns.machine)
+            raise Skipped(f"Rows with no machine in column {column} are skipped")
+        return _name([name], 0, "machine", limits.NAME_CHARS)
+
     def cost(self, row: list[str], machine: str | None = None) -> float | None:
         """The row's one cost, or None if its cells give none."""
         columns = self.columns
@@ -86,6 +108,11 @@ class Parts:
             if size is None or not 0 <= size <= limits.MAX_COST:
                 raise BadRow(f"size {quoted(row[columns.size])} is not a number from 0. Give one.")
             fields["payload"] = {"size": size}
+        began = columns.start if columns.began is None else columns.began
+        if began is not None and self.reading.options.machine_column and self.reading.needs.arrival:
+            with contextlib.suppress(BadRow, InputError):
+                start = self._spans.moment(row[began], "start")
+                fields["payload"] = fields.get("payload", {}) | {"start": start}
         return fields
 
     def _ids_are_names(self) -> bool:

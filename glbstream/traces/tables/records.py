@@ -123,5 +123,6 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         return number_cell(value)
     if isinstance(value, list | dict):
-        return "[…]"
+        items = ("…, …" if isinstance(x, list | dict) else str(x) for x in list(value)[:4])
+        return f"[{', '.join(items)}]"
     return "" if value is None else str(value)

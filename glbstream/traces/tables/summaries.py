@@ -31,46 +31,65 @@ class Summary:
     """Running figures for some costs, to tell a summary of them from a job that is called so."""
 
     def __init__(self) -> None:
-        self._count, self._sum, self._squares, self._subtotalled = 0, 0.0, 0.0, 0.0
-        self._min, self._max = math.inf, 0.0
-        self._jobs: set[str] = set()
+        self.count, self.sum, self._squares, self.subtotalled = 0, 0.0, 0.0, 0.0
+        self.least, self.most = math.inf, 0.0
 
     def add(self, cost: float) -> None:
-        self._count += 1
-        self._sum += cost
+        self.count += 1
+        self.sum += cost
         self._squares += cost * cost
-        self._min, self._max = min(self._min, cost), max(self._max, cost)
+        self.least, self.most = min(self.least, cost), max(self.most, cost)
 
     def gives(self, statistic: str, value: float, cell: str) -> bool:
         """Whether a statistic has this value, to as many digits as its cell shows."""
-        count, mean = self._count, self._sum / (self._count or 1)
+        count, mean = self.count, self.sum / (self.count or 1)
         if count < (1 if statistic == "sum" else 2):
             return False
-        if statistic == "median":
-            return self._min <= value <= self._max
         spread = max(self._squares - count * mean * mean, 0.0)
         expected = {
-            "sum": [self._sum, self._sum - self._subtotalled],
+            "sum": [self.sum, self.sum - self.subtotalled],
             "mean": [mean],
-            "min": [self._min],
-            "max": [self._max],
+            "median": [min(max(value, self.least), self.most)],
+            "min": [self.least],
+            "max": [self.most],
             "deviation": [math.sqrt(spread / count), math.sqrt(spread / (count - 1 or 1))],
         }[statistic]
         decimals = re.search(r"[.,](\d+)$", cell)
         rounding = 0.501 * 0.1 ** len(decimals[1] if decimals else "")
         return any(math.isclose(value, e, rel_tol=1e-3, abs_tol=rounding) for e in expected)
 
-    def skips(self, label: str, cell: str, numbers: Numbers, reading: Reading) -> bool:
-        """Whether a row sums up those above it. If not, its cost is added."""
-        if (value := numbers.value(cell)) is None or not 0 <= value < 1e100:
-            return False
-        if (statistic := statistic_named(label)) and key(label) not in self._jobs:
-            where = f"{quoted(label)} on line {reading.line}"
-            if self.gives(statistic, value, cell):
-                reading.warn(f"{where} is skipped, as it sums up the rows above it.", key(label))
-                self._subtotalled = self._sum if statistic == "sum" else self._subtotalled
-                return True
-            self._jobs.add(key(label))
-            reading.warn(f"{where} is read as a job. If it sums up other rows, remove it.")
-        self.add(value)
+
+class SummaryRows:
+    """Finds the rows that sum up those above them, by their first few costs."""
+
+    def __init__(self, columns: list[int], numbers: Numbers, reading: Reading) -> None:
+        self._columns = {index: Summary() for index in columns[:3]}
+        self._numbers, self._reading = numbers, reading
+        self._jobs: set[str] = set()  # the names of statistics that have turned out to be jobs
+        self._are_numbered, self._has_skipped = True, False
+
+    def skips(self, label: str, row: list[str]) -> bool:
+        read = ((own, self._numbers.value(row[i]), row[i]) for i, own in self._columns.items())
+        cells = [(own, n, cell) for own, n, cell in read if n is not None and 0 <= n < 1e100]
+        if cells and not any(map(str.isdigit, label)) and key(label) not in self._jobs:
+            where, named = f"{quoted(label)} on line {self._reading.line}", statistic_named(label)
+            # With no telling name, enough unequal numbers must agree to rule out chance.
+            evidence = sum(own.count for own, n, _ in cells if own.least < own.most < n)
+            suspected = ["sum"] if evidence >= (3 if self._are_numbered else 6) else []
+            if self._has_skipped and self._are_numbered:
+                suspected += ["mean", "min", "max", "deviation"]
+            for statistic in [named] if named else suspected:
+                if all(own.gives(statistic, n, c) for own, n, c in cells[: 1 if named else None]):
+                    text = f"{where} is skipped, as it sums up the rows above it."
+                    self._reading.warn(text, key(label))
+                    for own in self._columns.values() if statistic == "sum" else ():
+                        own.subtotalled = own.sum
+                    self._has_skipped = True
+                    return True
+            self._are_numbered = False
+            if named:
+                self._jobs.add(key(label))
+                self._reading.warn(f"{where} is read as a job. If it sums up rows, remove it.")
+        for own, value, _ in cells:
+            own.add(value)
         return False

@@ -5,11 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from ...errors import InputError
 from ...text import quoted
 from ..raw.lines import HEAD_CHARS, HEAD_LINES
 from ..raw.rows import NumberedCells
-from ..reading import BadRow, Reading
+from ..reading import BadRow, Reading, Unclear
 
 ID_NAMES = ("id", "jobid", "job", "taskid", "task")
 
@@ -20,6 +19,11 @@ _TURNED_CHARS = 100_000_000
 def key(name: str) -> str:
     """A column's name, whatever its letter case and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def words(name: str) -> list[str]:
+    """The words of a name such as start_time or startedAt."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
 
 
 class Unreadable(list[str]):
@@ -106,13 +110,13 @@ class Table:
         names = [quoted(self.header[i], 30) if self.header else str(i + 1) for i in indexes[:12]]
         return ", ".join(names) + f" and {len(indexes) - 12:,} more" * (len(indexes) > 12)
 
-    def refusal(self, message: str, then: str = "") -> InputError:
+    def refusal(self, message: str) -> Unclear:
         """An error that lists the columns."""
         names = self.header or next(iter(self.sample), [])
         shown = ", ".join(f"{n} {quoted(name, 30)}" for n, name in enumerate(names[:40], 1))
         intro = "The columns are" if self.header else "The first row is"
         more = ", …" * (len(names) > 40)
-        return self._reading.refusal(f"{message} {intro}: {shown}{more}. {then}".rstrip())
+        return Unclear(f"{message} {intro}: {shown}{more}.", self._reading, self)
 
 
 def turned(rows: Iterator[NumberedCells], reading: Reading) -> list[NumberedCells]:
