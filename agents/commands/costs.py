@@ -13,12 +13,12 @@ from glbstream.text import quoted
 from .common import Broker, Name, Pool, on_kafka
 
 if TYPE_CHECKING:
-    from glbstream.engine.learning.estimates import Estimates
+    from glbstream.engine.learning.estimates import Estimate, Estimates
     from glbstream.engine.pool import PoolCore
 
     from ..log.protocol import Log
 
-_ROWS, _JSON_ROWS = 200, 100_000
+_ROWS, _JSON_ROWS, _SLOW_NAMED = 200, 100_000, 20
 
 
 def costs(
@@ -75,6 +75,7 @@ def show(pool: "PoolCore", as_json: bool) -> None:
 
 def _say_estimates(pool: str, found: "Estimates") -> None:
     from glbstream.views.health import share
+    from glbstream.views.learned import slow_machines
     from glbstream.views.wording import counted, number
 
     error = (
@@ -83,13 +84,29 @@ def _say_estimates(pool: str, found: "Estimates") -> None:
     say(f"Pool {pool} has learned from {counted(found.samples, 'job')}.{error}")
     say()
     rows = [
-        [row.kind or "(no kind)", row.on, number(row.seconds), f"{row.samples:,}", share(row.error)]
+        [row.label, row.on, number(row.seconds), f"{row.samples:,}", share(row.error)]
         for row in found.rows
     ]
     say_table([["kind", "on", "seconds", "samples", "usual error"], *rows], "<<")
     say()
-    say("The seconds are for a job of the kind's usual size.")
+    say("A kind's seconds are for the same job everywhere, which is one of its usual size.")
     if not all(row.samples for row in found.rows):
         say("With no samples, they are a guess from the other kinds and machines.")
-    if found.warm is not None:
-        say(f"Straight after another of its affinity key, a job takes {found.warm:.0%} of that.")
+    if slow := slow_machines(found.slow, _SLOW_NAMED):
+        say(slow)
+    _say_kinds(found.rows)
+
+
+def _say_kinds(rows: "list[Estimate]") -> None:
+    """Shows nothing while every kind's time is in proportion to its size, and none has run warm."""
+    from glbstream.views.wording import number
+
+    kinds = {row.label: row for row in rows}
+    if all(abs(row.power - 1) < 0.05 and row.warm is None for row in kinds.values()):
+        return
+    table = [["kind", "usual size", "time grows as", "time when warm"]]
+    for label, row in kinds.items():
+        warm = "-" if row.warm is None else f"{row.warm:.0%}"
+        table.append([label, number(row.size), f"size^{row.power:.2f}", warm])
+    say()
+    say_table(table)

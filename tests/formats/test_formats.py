@@ -69,4 +69,11 @@ async def test_a_queue_goes_on_from_its_topics(queue):
         assignments, results = await queue_run.answers(harness)
         assert [row[0] for row in assignments] == list(range(len(assignments)))
         assert len({row[0] for row in results}) == len(results)
+
+
+@pytest.mark.xfail(reason="verify still replays a queue pool's older choices under today's rules")
+async def test_verify_finds_no_fault_in_an_older_queue(queue):
+    async with harness_of(queue) as harness:
+        for time, value in queue["later"]:
+            await queue_run.send(harness, time, value)
         assert not (await verify(harness._log)).faults

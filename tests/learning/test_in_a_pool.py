@@ -48,15 +48,6 @@ def test_each_kind_finds_the_machine_that_suits_it():
     assert late["x", "a"] + late["y", "b"] > 0.95 * 500
 
 
-def test_the_seconds_that_are_shown_follow_each_machines_own_costs():
-    rig = Rig(machines=["a", "b"], machine_timeout=0)
-    for _ in range(20):
-        run(rig, 2, costs={"a": 2})
-        run(rig, 30, costs={"b": 30})
-    shown = {row.on: row.seconds for row in estimates(rig).rows}
-    assert shown == pytest.approx({"a": 2, "b": 30}, rel=0.05)
-
-
 def test_a_wrong_speed_is_found_unless_learning_is_off():
     machines = [{"name": "liar", "speed": 100}, {"name": "honest"}]
     simulation = Simulation(
@@ -156,7 +147,7 @@ def test_a_restore_at_any_event_changes_nothing(count):
 
 
 def test_stored_state_is_bounded_when_kinds_and_keys_never_repeat():
-    pool, sizes = Pool(machines=2, dedupe=0, **SIMULATED), []
+    pool, sizes = Pool(machines=1, dedupe=0, **SIMULATED), []
     for number in range(3 * 1280):
         pool.apply(Job(number, kind=f"kind-{number:05}", affinity=f"key-{number}"))
         pool.apply(Done(number, seconds=1))

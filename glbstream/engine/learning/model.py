@@ -1,9 +1,11 @@
 """How long a job takes on a machine, learned from the times of those that have run.
 
-    log time = log (size / speed) + kind + group + machine + pair + warmth + noise
+    log time = log (size / speed) + kind + growth + group + machine + pair + warmth + noise
 
 Each term is an effect, with a mean and a variance. A pair is a kind on a group, or on a machine
-that has none. This is a Kalman filter that keeps no covariances:
+that has none. Growth is how far the kind's time is from proportional to its size (growth.py).
+Warmth is one effect for the pool and one for the kind, for each band of warmth.py. This is a
+Kalman filter that keeps no covariances:
 
     for each measured time:
         miss = its logarithm, less the sum of the effects' means
@@ -15,63 +17,31 @@ An estimate hopes for the best of a place that is little known, so that it is tr
 to base 2, and have the same bits on every processor.
 """
 
+from collections.abc import Mapping
+from itertools import islice
 from math import sqrt
-
-from msgspec import Struct, field
 
 from ... import limits
 from ...codec.stored import Changes, Stored
 from ...numeric.logarithms import exp2, log2
-from .recent import Entry, Recent
+from .effects import NEW_KIND, NEW_MACHINE, NEW_MEMBER, Effect, Given, Kind, Overall, Pair
+from .growth import within
+from .recent import Recent
+from .warmth import BANDS
 
 LEAST_SECONDS = 1e-6
 KINDS, PAIRS = 1024, 256  # the most that are remembered, and the most pairs for each kind
 
-# Variances before any sample. A pair's is learned, and starts at that of a machine.
-_NEW_KIND, _NEW_MACHINE, _NEW_MEMBER = 1e4, 1.0, 0.1
-_FIRST_NOISE, _LEAST_NOISE, _LEAST_SPREAD = 0.25, 0.002, 0.002
-_HOPE = 1.0  # standard deviations
+_LEAST_SIZE = 1e-30
+_LEAST_NOISE, _LEAST_SPREAD = 0.002, 0.002
+_NEW_WARMTH = 0.25  # the variance by which a kind's saving may differ from the pool's
 _WILD = 3.0
 _TREND_FADE, _TREND_LIMIT = 0.7, 6.0
 _DRIFT = 1 / 200**2  # of the noise with each sample, so that about the last 200 count
 _MEMORY = 64  # samples, for the noise and the spread
 _VISIT_EVERY = 32  # samples
+_GIVEN_EVERY = 7  # samples, after a kind's first few
 _WIDEST = 100.0  # No mean goes beyond this, so that no estimate overflows.
-
-
-class Effect(Entry):
-    variance: float = _NEW_MACHINE
-    mean: float = 0.0
-    trend: float = 0.0  # a fading sum of its latest misses, in standard deviations
-    samples: int = 0
-    factor: float = 1.0  # by which an estimate is multiplied
-
-    def hope(self) -> None:
-        self.factor = exp2(self.mean - _HOPE * sqrt(self.variance))
-
-
-class Pair(Effect):
-    size: float = 0.0  # of the usual job there, if jobs give each place a cost of its own
-
-
-class Kind(Effect):
-    noise: float = _FIRST_NOISE  # the variance that nothing explains
-    size: float = 1.0  # of its usual job
-    pairs: dict[str, Pair] = field(default_factory=dict)  # the longest unsampled first
-
-
-class Overall(Struct):
-    samples: int = 0
-    steps: int = 0  # samples and other changes, to tell which came first
-    mean: float = 0.0  # of the kinds, where a new one starts
-    noise: float = _FIRST_NOISE
-    spread: float = _NEW_MACHINE  # the variance among pairs...
-    spread_samples: int = 0  # ...and how many it comes from
-    misses: float = 0.0  # the mean square of the latest, before they were learned from
-    # The factors of whatever has no sample yet:
-    new_kind: float = 1.0
-    new_group: float = 1.0
-    new_pair: float = 1.0
 
 
 class CostModel:
@@ -82,6 +52,9 @@ class CostModel:
         self.kinds = Recent(Kind, KINDS)
         self.groups = Recent(Effect, limits.MACHINES)
         self.machines = Recent(Effect, limits.MACHINES)
+        self.bands = [Effect() for _ in range(BANDS)]  # what warmth saves, for any kind
+        for band in self.bands:
+            band.hope()
 
     def seconds(
         self, kind: str, size: float, machine: str, group: str | None = None, speed: float = 1.0
@@ -90,20 +63,48 @@ class CostModel:
         own = self.kinds.get(kind) or Kind(factor=self.overall.new_kind)
         others = self.machines.get(machine), own.pairs.get(group or machine)
         logs = sum(effect.mean for effect in (*others, self.groups.get(group or "")) if effect)
-        return max(size / speed * own.factor * exp2(logs), LEAST_SECONDS)
+        return max(size * own.rate(size) / speed * exp2(logs), LEAST_SECONDS)
+
+    def usual_seconds(self, kind: str, size: float) -> float | None:
+        """The mean time where the kind's jobs have lately run, at speed 1. None if none has.
+
+        For many jobs, multiply the time of their mean size by their count. That is exact for
+        powers of 0 and 1, and for jobs of one size. Otherwise, with power p and natural logarithms
+        of sizes whose variance is v, it is exp(p·(1 − p)·v / 2) times the truth: at most 13% too
+        much for v = 1 and p below 1, but 31% too little for p = 1.5.
+        """
+        if (own := self.kinds.get(kind)) is None:
+            return None
+        return max(size * own.rate(size) * exp2(own.others), LEAST_SECONDS)
+
+    def spread(self, kind: str, size: float | None = None) -> float | None:
+        """The variance of log₂ of a job's time, with the doubt about the kind's mean.
+
+        A size adds the doubt about how the time grows. None if no job of the kind has run.
+        """
+        if (own := self.kinds.get(kind)) is None:
+            return None
+        return own.noise + own.variance + own.growth.doubt(*own.growth.terms(size or 0.0))
+
+    def warm_factor(self, own: Kind | None, band: int) -> float:
+        """A job's time with its key in this band, over its time cold, with hope in it."""
+        factor = self.bands[band].factor
+        if own is not None and (effect := own.warmth.get(band)) is not None:
+            factor *= effect.factor
+        return factor if factor < 1 else 1.0
 
     def meet(self, machine: str, group: str | None) -> Effect:
         """Know of a machine before it has run anything, so that it is tried in the end."""
         self.overall.steps += 1
         host = self.machines.use(machine, self.overall.steps)
         if not host.samples:
-            host.variance = _NEW_MEMBER if group else _NEW_MACHINE
+            host.variance = NEW_MEMBER if group else NEW_MACHINE
             host.hope()
         return host
 
     def begin_trial(self, machine: str) -> None:
         """A machine has been given a job. Great hope is good for one at a time."""
-        if (host := self.machines.get(machine)) and host.variance > _NEW_MACHINE:
+        if (host := self.machines.get(machine)) and host.variance > NEW_MACHINE:
             self.overall.steps += 1
             self.machines.use(machine, self.overall.steps).factor = exp2(host.mean)
 
@@ -115,22 +116,24 @@ class CostModel:
         seconds: float,
         group: str | None = None,
         speed: float = 1.0,
-        warmth: Effect | None = None,
-        is_local: bool = False,
+        band: int | None = None,
+        costs: Mapping[str, float] | None = None,
     ) -> None:
         """Take the time of a job that succeeded. A size of 0 says nothing of any factor.
 
-        With `is_local`, the job would have had another size elsewhere.
+        `band` is how warm it began. If it gave `costs`, then `size` is its cost on this machine,
+        and its time grows with the least of them, which is the same wherever it runs.
         """
-        if size < 1e-30:
+        if size < _LEAST_SIZE:
             return
+        least = size if costs is None else min(costs.values())
         overall = self.overall
         overall.steps = step = overall.steps + 1
         own, host = self.kinds.use(kind, step), self.machines.use(machine, step)
         if not own.samples:
-            own.mean, own.variance, own.noise = overall.mean, _NEW_KIND, overall.noise
-        if group and not host.samples and host.variance == _NEW_MACHINE:
-            host.variance = _NEW_MEMBER
+            own.mean, own.variance, own.noise = overall.mean, NEW_KIND, overall.noise
+        if group and not host.samples and host.variance == NEW_MACHINE:
+            host.variance = NEW_MEMBER
         pairs, place = own.pairs, group or machine
         pair = pairs[place] = pairs.pop(place) if place in pairs else Pair(variance=overall.spread)
         if len(pairs) > PAIRS:
@@ -138,10 +141,45 @@ class CostModel:
         effects: list[Effect] = [own, host, pair]
         if group:
             effects.append(self.groups.use(group, step))
-        if warmth:
-            effects.append(warmth)
+        if band is not None:
+            if band not in own.warmth:
+                own.warmth[band] = Effect(variance=_NEW_WARMTH)
+            effects += self.bands[band], own.warmth[band]
+        if own.growth.centre is None and least >= _LEAST_SIZE:
+            # A kind from format 2 has samples already, and its mean is that of its usual job.
+            own.growth.centre = own.growth.knee = log2(own.size if own.samples else least)
 
-        miss, doubt = log2(max(seconds, LEAST_SECONDS) * speed / size), 0.0
+        rate = max(seconds, LEAST_SECONDS) * speed / size
+        others = self._share_miss(own, pair, effects, rate, least)
+        own.factor = exp2(own.mean) * _mean_of(own.noise)
+        memory = own.samples if own.samples < _MEMORY else _MEMORY
+        own.size += (least + _LEAST_SIZE - own.size) / memory
+        own.others += (others - own.others) / memory
+        pair.size = 0.0
+        if costs and (memory < _MEMORY or own.samples % _GIVEN_EVERY == 0 or not own.given):
+            _note_given(own.given, costs, least)
+        overall.samples = samples = overall.samples + 1
+        if pair.samples == 1 or samples % _VISIT_EVERY == 0:
+            overall.mean += (own.mean - overall.mean) / min(samples, 8)
+            overall.new_kind = exp2(overall.mean) * _mean_of(overall.noise)
+            overall.new_group = exp2(-sqrt(NEW_MACHINE))
+            overall.new_pair = exp2(-sqrt(overall.spread))
+        if samples % _VISIT_EVERY == 0:
+            self._doubt_the_unused()
+
+    def _share_miss(
+        self, own: Kind, pair: Pair, effects: list[Effect], rate: float, size: float
+    ) -> float:
+        """One step of the filter. Returns the sum of the effects' means, without the kind's."""
+        growth, distance, bow = own.growth, 0.0, 0.0
+        if growth.wants(own.samples):
+            distance, bow = growth.terms(size)
+        elif growth.sure_excess or growth.sure_bend:
+            rate /= growth.factor(size)
+        miss, doubt = log2(rate), 0.0
+        if distance:
+            miss -= growth.excess * distance + growth.bend * bow
+            doubt = growth.doubt(distance, bow)
         for effect in effects:
             miss -= effect.mean
             doubt += effect.variance
@@ -156,7 +194,15 @@ class CostModel:
             if not -_TREND_LIMIT < trend < _TREND_LIMIT:
                 effect.variance, effect.trend = effect.variance + miss * miss, 0.0
                 doubt, counted = doubt + miss * miss, miss
-        total, drift = doubt + own.noise, _DRIFT * own.noise
+
+        total, drift, others, surer = doubt + own.noise, _DRIFT * own.noise, 0.0, 0.0
+        if distance:
+            # The mean is now for the new centre, where only the other doubts limit what is known.
+            rest = max(total - growth.doubt(distance, bow), own.variance + own.noise)
+            pull = own.variance / rest
+            moved = growth.learn(distance, bow, counted, rest, pull)
+            own.mean = within(own.mean + moved, -_WIDEST, _WIDEST)
+            surer = own.variance * (pull - own.variance / total)
         for effect in effects:
             share = effect.variance / total
             mean = effect.mean + share * counted
@@ -165,19 +211,10 @@ class CostModel:
             effect.samples += 1
             if effect is not own:
                 effect.hope()
-
-        own.factor = exp2(own.mean) * _mean_of(own.noise)
-        own.size += (size - own.size) / (own.samples if own.samples < _MEMORY else _MEMORY)
-        if is_local:
-            pair.size += (size - pair.size) / (min(pair.samples, _MEMORY) if pair.size else 1)
-        overall.samples = samples = overall.samples + 1
-        if pair.samples == 1 or samples % _VISIT_EVERY == 0:
-            overall.mean += (own.mean - overall.mean) / min(samples, 8)
-            overall.new_kind = exp2(overall.mean) * _mean_of(overall.noise)
-            overall.new_group = exp2(-_HOPE * sqrt(_NEW_MACHINE))
-            overall.new_pair = exp2(-_HOPE * sqrt(overall.spread))
-        if samples % _VISIT_EVERY == 0:
-            self._doubt_the_unused()
+                others += effect.mean
+        own.variance -= surer
+        growth.follow(own.noise)
+        return others
 
     def _learn_variances(self, own: Kind, pair: Effect, square: float, doubt: float) -> None:
         """A new pair's miss tells how much pairs differ, and a known one's tells the noise.
@@ -217,6 +254,18 @@ class CostModel:
         self.overall = overall
         for name in ("kinds", "groups", "machines"):
             getattr(self, name).restore(stored, prefix + name)
+
+
+def _note_given(given: dict[str, Given], costs: Mapping[str, float], least: float) -> None:
+    """Every place that a job names counts, since the jobs that run on one are no fair sample."""
+    if len(costs) < 2:
+        return
+    for name, cost in islice(costs.items(), PAIRS):
+        sums = given[name] = given.pop(name) if name in given else Given()
+        sums.there += cost - sums.there / _MEMORY
+        sums.least += least - sums.least / _MEMORY
+        if len(given) > PAIRS:
+            del given[next(iter(given))]
 
 
 def _mean_of(noise: float) -> float:

@@ -6,18 +6,32 @@ there since, in bands that double, and the model learns what each band saves.
 
 import zlib
 from bisect import bisect_left, insort
-
-from msgspec import Struct, convert, to_builtins
+from collections.abc import Mapping, Sequence
 
 from ...codec.stored import Changes, Stored, add_pages
 
-KEYS = 64  # remembered for each machine
+# The keys remembered for each machine. A large fleet shares a budget, which bounds the memory.
+FEWEST_KEYS, KEYS, _POOL_KEYS = 64, 1024, 2**17
 BANDS = (KEYS - 1).bit_length() + 1
 
 
-class _Cache(Struct):
-    keys: list[int] = []  # their hashes, the latest first
-    running: dict[int, int] = {}  # by seq, the band of each attempt that began warm
+class _Cache:
+    """One machine's keys. Each has a stamp, which is higher for a later one."""
+
+    def __init__(self, keys: Sequence[int] = (), running: Mapping[int, int] | None = None) -> None:
+        self.stamps = {key: stamp for stamp, key in enumerate(reversed(keys))}  # the oldest first
+        self.order = list(self.stamps.values())
+        self.running = dict(running or {})  # by seq, the band of each attempt that began warm
+
+    def add(self, key: int) -> None:
+        self.stamps[key] = stamp = self.order[-1] + 1 if self.order else 0
+        self.order.append(stamp)
+
+    def remove(self, key: int) -> None:
+        del self.order[bisect_left(self.order, self.stamps.pop(key))]
+
+    def stored(self) -> dict[str, object]:
+        return {"keys": list(reversed(self.stamps)), "running": self.running}
 
 
 def hashed(key: str) -> int:
@@ -34,18 +48,23 @@ class Warmth:
 
     def band(self, key: int, index: int) -> int | None:
         cache = self._caches.get(index)
-        return cache.keys.index(key).bit_length() if cache and key in cache.keys else None
+        if cache is None or (stamp := cache.stamps.get(key)) is None:
+            return None
+        return (len(cache.order) - 1 - bisect_left(cache.order, stamp)).bit_length()
 
     def start(self, key: int, index: int, seq: int) -> None:
-        band, cache = self.band(key, index), self._caches.setdefault(index, _Cache())
-        if band is None:
+        if (cache := self._caches.get(index)) is None:
+            cache = self._caches[index] = _Cache()
+        if (band := self.band(key, index)) is None:
             insort(self.holders.setdefault(key, []), index)
         else:
             cache.running[seq] = band
-            cache.keys.remove(key)
-        cache.keys.insert(0, key)
-        if len(cache.keys) > KEYS:
-            self._drop(cache.keys.pop(), index)
+            cache.remove(key)
+        cache.add(key)
+        most = max(FEWEST_KEYS, min(KEYS, _POOL_KEYS // len(self._caches)))
+        while len(cache.stamps) > most:
+            cache.remove(oldest := next(iter(cache.stamps)))
+            self._drop(oldest, index)
         self._unsaved.add(index)
 
     def end(self, index: int, seq: int) -> int | None:
@@ -57,7 +76,7 @@ class Warmth:
 
     def forget(self, index: int) -> None:
         if cache := self._caches.pop(index, None):
-            for key in cache.keys:
+            for key in cache.stamps:
                 self._drop(key, index)
             self._unsaved.add(index)
 
@@ -68,11 +87,12 @@ class Warmth:
             del self.holders[key]
 
     def save(self, changes: Changes, kind: str) -> None:
-        add_pages(changes, kind, {i: to_builtins(self._caches.get(i)) for i in self._unsaved})
+        caches = {index: self._caches.get(index) for index in self._unsaved}
+        add_pages(changes, kind, {i: cache and cache.stored() for i, cache in caches.items()})
         self._unsaved.clear()
 
     def restore(self, stored: Stored, kind: str) -> None:
         for index, fields in stored.pages(kind):
-            cache = self._caches[index] = convert(fields, _Cache)
-            for key in cache.keys:
+            cache = self._caches[index] = _Cache(fields["keys"], fields["running"])
+            for key in cache.stamps:
                 self.holders.setdefault(key, []).append(index)

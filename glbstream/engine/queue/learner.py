@@ -1,7 +1,7 @@
 """How long a queue pool's job will take on a machine. engine/learning/model.py has the method.
 
     seconds(job, machine) = the job's work there × the machine's pace
-        work: its cost there, times the factors of its kind, of the pair, and of its key's warmth
+        work: its cost there, times its kind's rate at its size, and the factors of pair and warmth
         pace: the factors of the machine and of its group, over its speed
     measured = that, times the most by which times there have lately passed theirs
 
@@ -26,11 +26,11 @@ from msgspec import convert, to_builtins
 
 from ... import limits
 from ...codec.stored import Changes, Stored, pack
-from ...numeric.logarithms import exp2
 from ..common import Common
 from ..learning import estimates
-from ..learning.model import LEAST_SECONDS, CostModel, Effect, Overall, Pair
-from ..learning.warmth import BANDS, Warmth, hashed
+from ..learning.effects import Effect, Overall, Pair
+from ..learning.model import LEAST_SECONDS, CostModel
+from ..learning.warmth import Warmth, hashed
 from .job import QueueJob
 from .machine import QueueMachine
 
@@ -46,9 +46,6 @@ class Learner:
     def __init__(self, pool: Common) -> None:
         self._pool = pool  # Its `settings` may be replaced between events.
         self.model, self._warmth = CostModel(), Warmth()
-        self._bands = [Effect() for _ in range(BANDS)]
-        for band in self._bands:
-            band.hope()
         self._names: list[str] = []
         self._hosts: list[Effect] = []  # each machine's own, by index
         self._usual = 0.0  # the mean of measured seconds over a job's least work; 0 until known
@@ -65,7 +62,9 @@ class Learner:
         is_learning, event = self._pool.settings.learn, job.event
         model, hosts = (self.model, self._hosts) if is_learning else _UNLEARNED
         kind, overall = model.kinds.get(event.kind or ""), model.overall
-        factor, pairs = (kind.factor, kind.pairs) if kind else (overall.new_kind, _NO_PAIRS)
+        factor, pairs = overall.new_kind, _NO_PAIRS
+        if kind:
+            factor, pairs = kind.rate(job.cost, job.costs), kind.pairs
         key = hashed(event.affinity) if event.affinity and is_learning and not is_cold else None
         cost, costs, found = job.cost, job.costs, []
         place, rate, shared = None, 1.0, 1.0
@@ -80,7 +79,7 @@ class Learner:
                 cost = costs[name] if name in costs else costs.get(group or "", 0.0)
             work, pace = cost * rate, hosts[machine.index].factor * shared
             if key is not None and (band := self._warmth.band(key, machine.index)) is not None:
-                work *= min(self._bands[band].factor, 1.0)
+                work *= model.warm_factor(kind, band)
             if not LEAST_SECONDS < (seconds := work * pace / machine.speed) < LONGEST:
                 seconds = min(max(seconds, LEAST_SECONDS), LONGEST)
                 work = seconds * machine.speed / pace
@@ -100,7 +99,7 @@ class Learner:
         if not self._pool.settings.learn:
             return cost
         kind = self.model.kinds.get(job.event.kind or "")
-        return cost * kind.factor if kind else 0.0
+        return cost * kind.rate(cost) if kind else 0.0
 
     @property
     def noise(self) -> float:
@@ -124,14 +123,8 @@ class Learner:
 
     def estimates(self, most: int = 10_000) -> estimates.Estimates:
         """All that has been learned, in up to `most` rows. With none, it costs next to nothing."""
-        model, warm = self.model, self._bands[0]
         members = (member for member in self._pool.fleet.members if member.state != "removed")
-        return estimates.Estimates(
-            model.overall.samples,
-            estimates.overall_error(model),
-            exp2(warm.mean) if warm.samples else None,
-            estimates.rows(model, members, most) if most else [],
-        )
+        return estimates.summary(self.model, members, most)
 
     def started(self, job: QueueJob, machine: QueueMachine) -> None:
         self.model.begin_trial(machine.name)
@@ -150,10 +143,8 @@ class Learner:
             return
         if self._pool.settings.learn:
             cost = job.cost if job.costs is None else job.cost_on(machine) or 0.0
-            warmth = None if band is None else self._bands[band]
             kind, name, group = event.kind or "", machine.name, machine.group
-            is_local = job.costs is not None
-            self.model.learn(kind, cost, name, seconds, group, machine.speed, warmth, is_local)
+            self.model.learn(kind, cost, name, seconds, group, machine.speed, band, job.costs)
             # The estimate at the start may have been a mere guess.
             if not estimate / 4 < seconds < estimate * 4:
                 estimate = self.seconds(job, machine)
@@ -191,7 +182,7 @@ class Learner:
         self._unsaved.clear()
         self.model.save(changes, "queue-learned-")
         self._warmth.save(changes, "queue-keys")
-        bands = {n: band for n, band in enumerate(self._bands) if band.samples}
+        bands = {n: band for n, band in enumerate(self.model.bands) if band.samples}
         head: dict[str, Any] = to_builtins({"overall": self.model.overall, "bands": bands})
         return head | {"usual": self._usual}
 
@@ -202,4 +193,4 @@ class Learner:
         self._hosts = [self.model.machines[name] for name in self._names]
         self._warmth.restore(stored, "queue-keys")
         for number, band in head["bands"].items():
-            self._bands[number] = convert(band, Effect)
+            self.model.bands[number] = convert(band, Effect)

@@ -58,6 +58,7 @@ function drawCosts(costs) {
     ...costs.rows.map(([kind, cells]) => element("tr", named(kind), ...cells.map(shaded))),
   );
   byId("costs-cut").hidden = !costs.is_cut;
+  byId("costs-slow").textContent = costs.slow ?? "";
 }
 
 function drawFlow(flow) {

@@ -5,29 +5,22 @@ from heapq import heappush, heapreplace
 from typing import TYPE_CHECKING, Any
 
 from ...diagnostics.figures import Diagnostics, Flow
-from .. import health
-from ..wording import counted
+from .. import health, learned
 
 if TYPE_CHECKING:
     from ...diagnostics.flow import FlowMeter
     from ...diagnostics.flow.attempts import Span
     from ...diagnostics.scorecard import Scorecard
-    from ...engine.learning.estimates import Estimate
 
 _MACHINES = 24
 _LANES = 6  # in one machine's row. More jobs at once than this are drawn over each other.
 _SPANS_IN_ROW = 30
 _GROUPS, _FAILURES = 8, 5
-_KINDS, _PLACES = 12, 10
-_ESTIMATES = 30_000
 
 
 def flow_view(card: "Scorecard", figures: Diagnostics) -> dict[str, Any] | None:
     if (flow := figures.flow) is None:
         return None
-    # The commonest kinds come first, each with a row for every group or lone machine.
-    queue, most = card.pool.queue, min((_KINDS + 1) * len(card.pool.fleet), _ESTIMATES)
-    learned = queue.view.estimates(most).rows if queue and card.pool.settings.learn else []
     return {
         "headline": health.headline(flow),
         "figures": list(health.figures_of(figures).items()),
@@ -35,7 +28,7 @@ def flow_view(card: "Scorecard", figures: Diagnostics) -> dict[str, Any] | None:
         "schedule": _schedule(card.meter, flow),
         "groups": health.group_table(flow, _GROUPS),
         "failures": health.failure_table(flow)[: 1 + _FAILURES],
-        "costs": _heat_map(learned) if learned else None,
+        "costs": learned.heat_map(card.pool),
         "estimates": health.about_estimates(figures),
     }
 
@@ -98,29 +91,3 @@ def _in_lanes(spans: "list[Span]", lanes: int) -> "list[tuple[int, Span]]":
             heapreplace(ends, (span.end, lane := ends[0][1]))
         placed.append((lane, span))
     return placed
-
-
-def _heat_map(learned: "list[Estimate]") -> dict[str, Any]:
-    """The kinds and places with the most samples. Each cell is set against its row's best."""
-    by_kind, by_place = Counter[str | None](), Counter[str]()
-    for row in learned:
-        by_kind[row.kind] += row.samples
-        by_place[row.on] += row.samples
-    kinds = sorted((kind for kind, _ in by_kind.most_common(_KINDS)), key=lambda kind: kind or "")
-    places = sorted(place for place, _ in by_place.most_common(_PLACES))
-    cells, rows = {(row.kind, row.on): row for row in learned}, []
-    for kind in kinds:
-        own = [cells.get((kind, place)) for place in places]
-        best = min((cell.seconds for cell in own if cell), default=0.0)
-        rows.append([kind or "(no kind)", [cell and _cell(cell, best) for cell in own]])
-    is_cut = len(kinds) < len(by_kind) or len(places) < len(by_place)
-    return {"places": places, "rows": rows, "is_cut": is_cut}
-
-
-def _cell(cell: "Estimate", best: float) -> dict[str, Any]:
-    return {
-        "text": health.duration(cell.seconds),
-        "slower": cell.seconds / best if best else 1.0,
-        "is_guess": not cell.samples,
-        "note": f"{counted(cell.samples, 'sample')}, usually off by {health.share(cell.error)}",
-    }
