@@ -18,16 +18,19 @@ from .service import Service
 POOLS = 50
 MACHINES_IN_POOL = 32
 
-_OF_POOL = {
-    "jobs": "Jobs that the monitor has counted.",
-    "norm": "The lp norm of the machines' total loads.",
-    "makespan": "The largest total load.",
-    "lower_bound": "A certified lower bound on the best possible norm.",
-    "ratio": "The norm over the lower bound.",
-    "open_job_count": "Jobs that have not finished.",
-}
 # Each one's name after glbstream_pool_, its place in the diagnostics, and its description.
-_OF_FLOW = (
+_OF_POOL = (
+    ("jobs", "jobs", "Jobs that the monitor has counted."),
+    ("norm", "norm", "The lp norm of the machines' total loads."),
+    ("makespan", "makespan", "The largest total load."),
+    ("lower_bound", "lower_bound", "A certified lower bound on the best possible norm."),
+    ("regret", "regret", "The norm less the lower bound."),
+    ("ratio", "ratio", "The norm over the lower bound."),
+    ("threshold", "threshold", "The norm past which simultaneous leaves its greedy phase."),
+    ("switch_seq", "switch_at", "The seq of the first job after this epoch's switch."),
+    ("restart_seq", "restart_at", "The seq of the first job after this epoch's restart."),
+    ("epoch", "epoch", "How many times the policy has begun its algorithm anew."),
+    ("open_jobs", "open_job_count", "Jobs that have not finished."),
     ("waiting_jobs", "flow.waiting", "Jobs that could start, and have not."),
     ("delayed_jobs", "flow.delayed", "Jobs whose delay or retry delay has not passed."),
     ("running_jobs", "flow.running", "Jobs in a slot."),
@@ -67,7 +70,7 @@ class Metrics(Collector):
             list(self._counters.diagnostics.values()),
             key=lambda report: (not report.differences, report.pool),
         )
-        yield from _balance(reports)
+        yield from _of_machines(reports)
         yield from _of_pools(reports)
         yield from _of_fleets([(report.pool, report.flow) for report in reports if report.flow])
 
@@ -98,13 +101,7 @@ class Metrics(Collector):
         yield phases
 
 
-def _balance(reports: list[Diagnostics]) -> Iterator[Metric]:
-    for field, description in _OF_POOL.items():
-        family = _gauge(f"pool_{field.replace('_job_count', '_jobs')}", description, "pool")
-        for report in reports:
-            if (value := getattr(report, field)) is not None:
-                family.add_metric([report.pool], value)
-        yield family
+def _of_machines(reports: list[Diagnostics]) -> Iterator[Metric]:
     for field, kind in (("loads", "total"), ("open_loads", "open")):
         description = f"The {kind} load of the most loaded machines."
         family = _gauge(f"machine_{field[:-1]}", description, "pool", "machine")
@@ -116,7 +113,7 @@ def _balance(reports: list[Diagnostics]) -> Iterator[Metric]:
 
 
 def _of_pools(reports: list[Diagnostics]) -> Iterator[Metric]:
-    for name, path, description in _OF_FLOW:
+    for name, path, description in _OF_POOL:
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
         family = kind(f"glbstream_pool_{name}", description, labels=["pool"])
         for report in reports:

@@ -101,6 +101,16 @@ def test_dashboard(page, cards):
     expect(page.locator("#loads .bars .point")).to_have_count(12)
     expect(page.locator("#timeline .annotation-text")).to_have_text(["restart", "switch"])
     expect(page.locator("#rivals .bars .point")).to_have_count(4)
+    expect(page.locator("#timeline .legendtext").last).to_have_text("threshold")
+    expect(figure(page, "regret")).to_be_visible()
+    names = ["regret", "phase", "threshold", "switch", "restart", "epoch"]
+    expect(page.locator("#terms td:first-child")).to_have_text(names)
+
+    # With a larger threshold the switch comes late, and so close before the restart.
+    rig = Rig(policy="simultaneous", horizon=120, epsilon=1, max_job_load=27, machines=4)
+    cards["default"] = rig.feed(Job(job, cost=1) for job in range(120)).card
+    expect(figure(page, "jobs")).to_have_text("120")
+    expect(page.locator("#timeline .annotation-text")).to_have_text(["restart", "switch"])
 
 
 def test_dashboard_with_3000_machines(page, cards):

@@ -14,7 +14,7 @@ from rich.console import Console
 
 from glbstream import Job, Machine, Pool
 from glbstream.agents.commands import costs
-from glbstream.agents.commands.status_report import Lag, Status, render
+from glbstream.agents.commands.status.report import Lag, Status, render
 from glbstream.agents.log.outputs import ROOM
 from glbstream.agents.monitor.agent import _row
 from glbstream.agents.telemetry.counters import Counters
@@ -199,6 +199,20 @@ def test_the_verdict_on_total_loads_also_names_the_lowest_makespan():
     assert "no setting that was tried beats greedy" in wording.makespan_hint(
         comparison.ranked()["default"]
     )
+
+
+def test_the_papers_state_is_in_status_and_the_metrics():
+    # R = 1·2·(√4 − 1)/1 = 2, which the fifth unit job passes. Half of the other 15 is 7.
+    rig = Rig(policy="simultaneous", epsilon=1, horizon=20, machines=4)
+    report = rig.at(0, *(Job(job, cost=1) for job in range(6))).card.report()
+    regret = math.hypot(*report.loads.values()) - report.lower_bound
+    assert regret > 0
+    terms = {"regret": f"{regret:.4g}", "phase": "smooth", "threshold": 2}
+    for name, value in (terms | {"switch": "seq 5", "restart": "seq 12"}).items():
+        assert re.search(rf"^{name} +{value}  [A-Z].+\.", shown(report), re.MULTILINE), name
+    metrics = dict(re.findall(r'^glbstream_pool_(\w+){pool="default"} (.+)', exposed(report), re.M))
+    names = "regret", "threshold", "switch_seq", "restart_seq"
+    assert [float(metrics[name]) for name in names] == pytest.approx([regret, 2, 5, 12])
 
 
 def test_a_machine_is_named_once_its_heartbeats_are_late():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ...diagnostics import Diagnostics
-from .. import health, wording
+from .. import health, paper, wording
 from .flow_view import flow_view
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ def view(card: "Scorecard", diagnostics: Diagnostics | None = None) -> dict[str,
         "objective": wording.objective(figures),
         "gap": wording.gap(figures) if figures.jobs or not figures.flow else "",
         "timeline": [*points, (figures.jobs, figures.norm, figures.lower_bound)],
+        "terms": [list(term) for term in paper.terms(figures)],
+        "threshold": paper.threshold_on_chart(figures),
         "marks": list(card.timeline.marks),
     }
 

@@ -2,6 +2,7 @@
 
 const BLUE = "#2563c9", GREEN = "#1a8a5a", GREY = "#a5aeba", AMBER = "#b86e00";
 const NAMED_MACHINES = 48; // a larger fleet is drawn as a curve
+const LABEL_SHIFTS = { switch: 0, restart: -16, epoch: -32 };
 const byId = (id) => document.getElementById(id);
 
 function element(tag, ...children) {
@@ -93,12 +94,21 @@ function drawTimeline(view) {
     name, x, y: view.timeline.map((point) => point[column]), line: style,
     mode: x.length > 1 ? "lines" : "markers",
   });
-  // From the latest back, label each mark that has room.
-  let taken = Infinity;
-  const labelled = [...view.marks].reverse().filter(([at]) => taken - at > end / 10 && (taken = at, true));
+  // Each kind of mark has its own row of labels. From the latest back, those with room get one.
+  const taken = {};
+  const labelled = [...view.marks].reverse().filter(([at, turn]) => {
+    const hasRoom = (taken[turn] ?? Infinity) - at > end / 10;
+    if (hasRoom) taken[turn] = at;
+    return hasRoom;
+  });
+  const threshold = {
+    name: "threshold", x: [0, end], y: [view.threshold, view.threshold], mode: "lines",
+    line: { color: AMBER, width: 1.5 },
+  };
   return plot("timeline", `The ${view.objective} and its lower bound`, [
     line(view.objective, 1, { color: BLUE, width: 2.5 }),
     line("lower bound", 2, { color: GREEN, width: 2, dash: "dash" }),
+    ...(view.threshold ? [threshold] : []),
   ], {
     showlegend: true,
     legend: { x: 0.99, xanchor: "right", y: 0.03, yanchor: "bottom" },
@@ -110,7 +120,8 @@ function drawTimeline(view) {
       line: { color: turn === "epoch" ? GREY : AMBER, width: 1, dash: "dot" },
     })),
     annotations: labelled.map(([at, turn]) => ({
-      text: turn, x: at, yref: "paper", y: 1, yanchor: "bottom", showarrow: false,
+      text: turn, x: at, yref: "paper", y: 1, yanchor: "bottom", yshift: LABEL_SHIFTS[turn],
+      xanchor: at > 0.85 * end ? "right" : "left", showarrow: false,
       font: { color: turn === "epoch" ? "#5a6675" : AMBER },
     })),
   });
@@ -142,6 +153,7 @@ function drawPool(view, sentence, times, norms, isLive) {
     ["rejected", number(figures.rejected)],
     [view.objective, number(figures.norm)],
     ["lower bound", number(figures.lower_bound)],
+    ["regret", number(figures.regret)],
     ["ratio", figures.ratio === null ? "-" : figures.ratio.toFixed(3)],
     ["makespan", number(figures.makespan)],
   ]);
@@ -153,6 +165,7 @@ function drawPool(view, sentence, times, norms, isLive) {
   byId("balance").hidden = !times;
   byId("gap").textContent = view.gap;
   fillFigures("figures", [...shown]);
+  fillTable("terms", [["term", "value", "meaning"], ...view.terms]);
   const hasRivals = figures.load !== "queue";
   byId("rivals-panel").hidden = !hasRivals;
   byId("timeline-panel").classList.toggle("wide", !hasRivals);
