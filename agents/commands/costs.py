@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from glbstream.engine.learning.estimates import Estimate, Estimates
     from glbstream.engine.pool import PoolCore
 
-    from ..log.protocol import Log
-
 _ROWS, _JSON_ROWS, _SLOW_NAMED = 200, 100_000, 20
 
 
@@ -32,22 +30,10 @@ def costs(
 
     Example: glbstream costs --pool video
     """
+    from ..partition.store import stored_pool
+
     settings = Settings.load(config, broker=broker, name=name)
     show(on_kafka(settings, lambda log: stored_pool(log, pool)), as_json)
-
-
-async def stored_pool(log: "Log", name: str) -> "PoolCore":
-    """A pool as the dispatcher last committed it."""
-    from glbstream.engine.pool import PoolCore
-
-    from ..log.outputs import home
-    from ..partition import store
-
-    table, _ = await store.read_changelog(log, home(name, log.partitions), with_pools=True)
-    table.check()
-    if (stored := store.read(table.records)[0].get(name)) is None:
-        raise InputError(f"There is no pool {quoted(name)} yet. Check --pool and --name.")
-    return PoolCore.restore(name, stored, log.topics)
 
 
 def show(pool: "PoolCore", as_json: bool) -> None:

@@ -10,9 +10,12 @@ import msgspec
 from msgspec import Struct
 
 from glbstream.codec.stored import FORMAT, Changes, Stored, check_format, pack, unpack
-from glbstream.errors import StateError
+from glbstream.engine.pool import PoolCore
+from glbstream.errors import InputError, StateError
+from glbstream.text import quoted
 
 from ..log.columns import Record
+from ..log.outputs import home
 from ..log.protocol import Log, Row, scan
 
 _PART = 256 * 1024  # a larger value is split, so that no record nears a broker's limit
@@ -144,3 +147,12 @@ async def read_changelog(log: Log, partition: int, *, with_pools: bool) -> tuple
     async for records in scan(log, topic, partition, stop=end):
         table.feed(records)
     return table, end
+
+
+async def stored_pool(log: Log, name: str) -> PoolCore:
+    """A pool as the dispatcher last committed it."""
+    table, _ = await read_changelog(log, home(name, log.partitions), with_pools=True)
+    table.check()
+    if (stored := read(table.records)[0].get(name)) is None:
+        raise InputError(f"There is no pool {quoted(name)} yet. Check --pool and --name.")
+    return PoolCore.restore(name, stored, log.topics)

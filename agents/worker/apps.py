@@ -6,17 +6,20 @@ from typing import Any, Literal
 
 import faust
 import mode
+from aiokafka.errors import KafkaError
 from faust.auth import OAuthCredentials
 from faust.types.enums import ProcessingGuarantee
 
-from glbstream.errors import InputError
+from glbstream.api.state import PoolState
+from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings, SettingsLike, as_settings
 from glbstream.settings.topic_names import Topics
 
-from ..kafka.broker_log import IDLE_MS
+from ..kafka.broker_log import IDLE_MS, KafkaLog, explain
 from ..kafka.connection import Connection
 from ..kafka.internals import faust_app
 from ..partition.runner import Role
+from ..partition.store import stored_pool
 from ..roles import dispatcher_role, monitor_role
 from ..telemetry.counters import Counters
 from .service import Service
@@ -24,16 +27,38 @@ from .service import Service
 OnFatal = Callable[[Service, BaseException], object]
 
 
+class Attached:
+    """glbstream within a Faust app, as `attach` returns it."""
+
+    def __init__(self, app: faust.App, settings: Settings) -> None:
+        self._app, self._settings = app, settings
+
+    async def state(self, pool: str = "default") -> PoolState:
+        """A pool's state as it was last committed, whichever instance of the app dispatches it.
+
+        Each call reads the pool's partition of the table from Kafka, so it is not for every job.
+        """
+        try:
+            async with KafkaLog(self._settings, faust_app.connection_of(self._app)) as log:
+                log.partitions = await log.find(log.topics.jobs)
+                return PoolState.of(await stored_pool(log, pool))
+        except (KafkaError, TimeoutError) as error:
+            raise GlbstreamError(explain(error)) from error
+
+
 def attach(
     app: faust.App,
     settings: SettingsLike = None,
     *,
     role: Literal["all", "dispatch", "monitor"] = "all",
-) -> None:
+) -> Attached:
     """Add glbstream's agents to a Faust app that has not started yet.
 
     They reach Kafka as the app does, so the broker, TLS and SASL in `settings` are not used. The
     app then reads only committed records, from all of its topics.
+
+    Each job is assigned once, but the app's own agents may see an assignment again after a crash
+    or a rebalance. Skip those by their `seq`.
     """
     ours, counters = as_settings(settings), Counters()
     topics = Topics(ours.name)
@@ -66,6 +91,8 @@ def attach(
 
             async def on_stop(self) -> None:
                 await self.service.app.stop()
+
+    return Attached(app, ours)
 
 
 def _check_host(app: faust.App, topics: Topics) -> None:

@@ -113,6 +113,16 @@ def test_a_host_apps_own_agent_and_table_go_on_working(deployment, tmp_path):
     deployment.assert_exactly_once(range(80))
     assert "a has had 50 jobs" not in second.output()
     assert deployment.diagnostics(80)["default"]["loads"] == {"a": 80}
+    state = "The pool has assigned 80 jobs, and its loads are {'a': 80.0}"
+    wait_for(lambda: state in second.output(), "the state that `attach` gives")
+
+    # A repeat of an assignment, as Faust may deliver one, is not counted.
+    repeat, producer = deployment.read("assignments")[-1], deployment.producer()
+    producer.produce(repeat.topic(), repeat.value(), partition=repeat.partition())
+    assert producer.flush(60) == 0
+    deployment.send([{"id": "last", "costs": {"b": 1}}])
+    wait_for(lambda: "b has had 1 jobs" in second.output(), "the job after the repeat")
+    assert "a has had 81 jobs" not in second.output()
 
 
 async def test_attach_says_which_of_the_hosts_settings_to_change():
