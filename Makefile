@@ -4,7 +4,8 @@ BIN := .venv/bin
 .PHONY: bounds demo test test-kafka-3 lint broker soak bench
 
 demo: .venv/installed
-	$(BIN)/glbstream demo
+	$(BIN)/glbstream demo --kafka
+	@echo "For those commands, first run: source $(BIN)/activate"
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
@@ -25,7 +26,7 @@ bounds: .venv/installed-dev
 		-k "not same_outcomes"
 
 broker: .venv/installed
-	$(BIN)/python -m tests.broker
+	$(BIN)/glbstream up --no-worker
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.kafka.soak --faults 100
@@ -52,7 +53,7 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml | $(BIN)/python
 	@echo Installing into .venv, which takes about a minute.
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --editable '.[local]'
 	@touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python

@@ -25,8 +25,9 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
+from glbstream.errors import GlbstreamError
 from glbstream.settings.topic_names import Topics
-from tests.broker import BrokerError, Child, Cluster, missing_tools
+from tests.broker import Child, Cluster
 from tests.kafka.deployment import toml
 
 PATIENCE = 180  # A worker's first start compiles its loops.
@@ -60,8 +61,6 @@ class Rig:
     @contextlib.contextmanager
     def start(cls, properties: Mapping[str, object] | None = None) -> Iterator["Rig"]:
         """Run a broker for as long as the block does. A fault in either ends the program."""
-        if problem := missing_tools():
-            sys.exit(problem)
         properties = {**BROKER_PROPERTIES, **(properties or {})}
         try:
             with (
@@ -73,7 +72,7 @@ class Rig:
                     yield rig
                 finally:
                     del rig.admin  # librdkafka can hang if it is freed after the broker has gone.
-        except (BenchError, BrokerError) as error:
+        except (BenchError, GlbstreamError) as error:
             sys.exit(str(error))
 
     def topics(self) -> dict[str, int]:

@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .broker import Cluster, missing_tools
+from glbstream.agents.local import java as javas
+from glbstream.agents.local.jars import REPOSITORY
+
+from .broker import Cluster
 
 ROOT = Path(__file__).parent.parent
 
@@ -22,7 +25,7 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def no_ambient_settings(monkeypatch):
     for name in list(os.environ):
-        if name.startswith("GLB_") and name not in ("GLB_TRACES", "GLB_TEST_BROKER"):
+        if name.startswith("GLB_") and name not in ("GLB_TRACES", "GLB_TEST_BROKER", REPOSITORY):
             monkeypatch.delenv(name)
 
 
@@ -44,16 +47,15 @@ def tool(name, package):
 
 @pytest.fixture(scope="session")
 def java():
-    if problem := missing_tools():
-        lacking(problem)
+    """The Java that runs the brokers. The extra `dev` brings one, so no test need skip."""
+    return javas.java()
 
 
 @pytest.fixture(scope="session")
-def broker(request, tmp_path_factory):
+def broker(tmp_path_factory):
     """The address of a real broker that tests share, and so must not stop."""
     if address := os.environ.get("GLB_TEST_BROKER"):
         yield address
         return
-    request.getfixturevalue("java")
     with Cluster(tmp_path_factory.mktemp("kafka")) as cluster:
         yield cluster.address

@@ -10,10 +10,11 @@ from .status import status
 from .submit import submit
 from .tail import tail
 from .verify import verify
-from .worker import worker
+from .worker import up, worker
 
 app = typer.Typer()
 for command in (
+    up,
     worker,
     serve,
     submit,

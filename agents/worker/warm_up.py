@@ -1,5 +1,9 @@
 """Compile the inner loops before joining the group, so that no job waits for the compiler."""
 
+import time
+
+from numba.core import event
+
 from glbstream import policies
 from glbstream.codec import encode
 from glbstream.diagnostics import Scorecard
@@ -14,10 +18,40 @@ from ..kafka import wire_writing
 from ..kafka.internals import fetching, producing
 from ..partition.driver import Applied, bodies
 from ..partition.intake import take_in
+from ..telemetry.logger import logger
+
+_TELL_EVERY = 5.0
+
+
+class _Progress(event.Listener):  # type: ignore[misc]
+    """Logs that the compiler is at work. numba sends no event for code that it has in its cache."""
+
+    def __init__(self) -> None:
+        self._told_at = -_TELL_EVERY
+
+    def on_start(self, compiling: event.Event) -> None:
+        if (now := time.monotonic()) - self._told_at >= _TELL_EVERY:
+            self._told_at = now
+            module = compiling.data["dispatcher"].py_func.__module__
+            logger.info("compiling", module=module, note="Later starts will not need to.")
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+_PROGRESS = _Progress()  # One for all, since a worker's two agents warm up side by side.
 
 
 def warm_up(settings: Settings, with_scorecard: bool) -> None:
-    """This also finds a user's policy that fails to load, before it is needed."""
+    """Run made-up jobs through each kind of pool in the settings, so that only their code compiles.
+
+    This also finds a user's policy that fails to load, before it is needed.
+    """
+    with event.install_listener("numba:compile", _PROGRESS):
+        _run_samples(settings, with_scorecard)
+
+
+def _run_samples(settings: Settings, with_scorecard: bool) -> None:
     values = [encode(Job(i, costs={"m0": 1, "m1": 2})) for i in range(200)]
     # A queue pool has room for a job only once another is done.
     values += [encode(Job("any", cost=1)), *(encode(Done(i)) for i in range(200))]

@@ -7,8 +7,9 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
+from glbstream.agents.local.jars import cache
 from glbstream.settings.topic_names import Topics
-from tests.broker import KAFKA_VERSION, classpath
+from tests.jars import KAFKA_VERSION
 
 from .. import rivals
 from ..rig import PARTITIONS, BenchError, Rig
@@ -34,7 +35,7 @@ def monitor(rig: Rig, traffic: Traffic) -> list:
 def worker_of(commit: str) -> Contender:
     """The worker of another commit. It is installed once, and shares this one's dependencies."""
     full = _run("git", "-C", _ROOT, "rev-parse", "--verify", f"{commit}^{{commit}}").strip()
-    installed = Path(classpath()).parents[1] / f"commit-{full}"
+    installed = cache() / f"commit-{full}"
     if not installed.is_dir():
         with tempfile.TemporaryDirectory(dir=installed.parent) as scratch:
             archive, target = Path(scratch, "source.tar.gz"), Path(scratch, "installed")

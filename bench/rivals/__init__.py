@@ -1,9 +1,8 @@
 """The programs that glbstream is measured against."""
 
-import subprocess
 from pathlib import Path
 
-from tests.broker import classpath
+from tests.jars import classpath, compile_java, java_command
 
 FOLDER = Path(__file__).resolve().parent
 
@@ -12,7 +11,6 @@ def java(program: str, directory: Path, artifacts: tuple[str, ...], *flags: str)
     """The command that runs one of the Java programs here, which is compiled into `directory`."""
     jars = classpath(*artifacts)
     if not (directory / f"{program}.class").exists():
-        source = FOLDER / f"{program}.java"
-        subprocess.run(["javac", "-cp", jars, "-d", directory, source], check=True)
+        compile_java(FOLDER / f"{program}.java", jars, directory)
     quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
-    return ["java", *flags, quiet, "-cp", f"{jars}:{directory}", program]
+    return [*java_command([*jars, directory], *flags, quiet), program]

@@ -16,7 +16,7 @@ from . import compare, demo, generate, replay
 def build() -> typer.Typer:
     app = typer.Typer(
         help="Dispatch jobs to unequal machines, with a proven bound on the balance.",
-        epilog="Start with: glbstream demo",
+        epilog="Start with: glbstream demo, or for the real thing: glbstream up",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,

@@ -32,6 +32,9 @@ def demo(
     live: Annotated[
         bool, typer.Option("--live", help="Serve the dashboard of a made-up queue pool instead.")
     ] = False,
+    kafka: Annotated[
+        bool, typer.Option("--kafka", help="Run it for real, on a broker that it starts and stops.")
+    ] = False,
     listen: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help=f"Where --live serves. Default: {_LISTEN}."),
@@ -43,8 +46,13 @@ def demo(
     """
     from .terminal import say, say_table
 
+    if live and kafka:
+        raise InputError("Give --live or --kafka, not both.")
     if live:
-        _run_live(_LISTEN if listen is None else listen)
+        _run_agents("live", _LISTEN if listen is None else listen)
+        return
+    if kafka:
+        _run_agents("kafka", listen)
         return
     if listen is not None:
         raise InputError("--listen is for the live dashboard. Add --live.")
@@ -56,12 +64,12 @@ def demo(
     say_table(_NEXT, "<<")
 
 
-def _run_live(listen: str) -> None:
-    # It runs the agents, and nothing in here may import them.
-    for entry in entry_points(group="glbstream.demos", name="live"):
+def _run_agents(name: str, listen: str | None) -> None:
+    # These demos run the agents, and nothing in here may import them.
+    for entry in entry_points(group="glbstream.demos", name=name):
         entry.load()(listen)
         return
-    raise GlbstreamError("The live demo is not installed. Install glbstream again.")
+    raise GlbstreamError(f"The {name} demo is not installed. Install glbstream again.")
 
 
 def _show_total_loads() -> None:

@@ -13,7 +13,7 @@ import typer
 from ..settings import Settings, sources
 
 
-def _pool(metavar: str, text: str, *names: str) -> Any:
+def pool_option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="The pool")
 
 
@@ -31,24 +31,32 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a lin
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 2 if any row is rejected.")]
 
 # These are strings so that the settings check them, in the same words as for a file.
-Policy = Annotated[str | None, _pool("NAME", "The policy, such as auto, greedy or simultaneous.")]
-P = Annotated[str | None, _pool("P", "The norm: 2 (default) or more, or inf for makespan.", "--p")]
-Epsilon = Annotated[str | None, _pool("E", "The paper's ε, above 0 and at most 1. Default: 0.1.")]
+Policy = Annotated[
+    str | None, pool_option("NAME", "The policy, such as auto, greedy or simultaneous.")
+]
+P = Annotated[
+    str | None, pool_option("P", "The norm: 2 (default) or more, or inf for makespan.", "--p")
+]
+Epsilon = Annotated[
+    str | None, pool_option("E", "The paper's ε, above 0 and at most 1. Default: 0.1.")
+]
 Horizon = Annotated[
     str | None,
-    _pool(
+    pool_option(
         "N", "The number of jobs. Default: counted. With none, nothing is counted, as when live."
     ),
 ]
-MaxJobLoad = Annotated[str | None, _pool("LOAD", "The largest load that one job can offer.")]
+MaxJobLoad = Annotated[str | None, pool_option("LOAD", "The largest load that one job can offer.")]
 Load = Annotated[
     str | None,
-    _pool("total|open|queue", "With open, a finished job's load is released. A queue holds jobs."),
+    pool_option(
+        "total|open|queue", "With open, a finished job's load is released. A queue holds jobs."
+    ),
 ]
 Machines = Annotated[
-    str | None, _pool("NAMES|N", "Names with commas, or a count. Default: those in the log.")
+    str | None, pool_option("NAMES|N", "Names with commas, or a count. Default: those in the log.")
 ]
-Seed = Annotated[str | None, _pool("N", "Seeds all that is drawn at random. Default: 0.")]
+Seed = Annotated[str | None, pool_option("N", "Seeds all that is drawn at random. Default: 0.")]
 
 _POOL_FLAGS = ("policy", "p", "epsilon", "horizon", "max_job_load", "load", "machines", "seed")
 

@@ -15,8 +15,9 @@ import jsonschema
 import pytest
 import yaml
 
-from ..broker import HOST, KAFKA_VERSION, SMALL_JVM, Child, classpath, free_port
+from ..broker import HOST, SMALL_JVM, Child, free_port
 from ..conftest import ROOT
+from ..jars import KAFKA_VERSION, classpath, java_command
 from .deployment import wait_for
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -81,7 +82,7 @@ class Stack(contextlib.ExitStack):
 
     def _prepare_kafka(self):
         """Kafka's own class turns the variables into settings and formats, as in its image."""
-        java = ["java", *SMALL_JVM, "-cp", classpath()]
+        java = java_command(classpath(), *SMALL_JVM)
         config = self.directory / "config"
         config.mkdir()
         folders = [f"--{kind}-configs-dir" for kind in ("default", "mounted", "final")]
@@ -95,7 +96,7 @@ class Stack(contextlib.ExitStack):
         assert kind == "CMD"
         if command[0] == "/opt/kafka/bin/kafka-cluster.sh":
             tools = classpath(f"org.apache.kafka:kafka-tools:{KAFKA_VERSION}")
-            command[:1] = ["java", *SMALL_JVM, "-cp", tools, "org.apache.kafka.tools.ClusterTool"]
+            command[:1] = [*java_command(tools, *SMALL_JVM), "org.apache.kafka.tools.ClusterTool"]
         return subprocess.run(command, capture_output=True, **self.options(name)).returncode == 0
 
 

@@ -13,7 +13,9 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.errors import KafkaConnectionError, TopicAuthorizationFailedError
 
-from ..broker import HOST, BrokerError, Cluster, free_port
+from glbstream.agents.local.broker import BrokerError
+
+from ..broker import HOST, Cluster, free_port
 
 pytestmark = [pytest.mark.kafka, pytest.mark.usefixtures("java")]
 

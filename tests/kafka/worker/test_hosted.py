@@ -1,7 +1,6 @@
 """A broker with a hosted service's ways: rules for topics, small requests, quotas, restarts."""
 
 import asyncio
-import subprocess
 import time
 from pathlib import Path
 
@@ -17,8 +16,8 @@ from glbstream.agents.kafka.topics import TopicError
 from glbstream.agents.log.commit import commit
 from glbstream.agents.log.protocol import Transaction
 
-from ...broker import Cluster, classpath
-from ...conftest import tool
+from ...broker import Cluster
+from ...jars import classpath, compile_java
 from ..deployment import wait_for
 from .tuning import config_of, set_config, set_quota, tuned
 
@@ -34,8 +33,7 @@ TUNING = {
 @pytest.fixture(scope="module")
 def cluster(java, tmp_path_factory):
     folder, source = tmp_path_factory.mktemp("hosted"), Path(__file__).parent / "ServiceRules.java"
-    javac = tool("javac", "default-jdk-headless")
-    subprocess.run([javac, "-proc:none", "-cp", classpath(), "-d", folder, source], check=True)
+    compile_java(source, classpath(), folder)
     properties = {
         "create.topic.policy.class.name": "ServiceRules",
         "auto.create.topics.enable": True,
