@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from scipy import optimize, sparse
 
-from glbstream.diagnostics import Scorecard
+from glbstream.diagnostics.scorecard import Scorecards
 from glbstream.engine.effects import Inputs
 from glbstream.engine.pools import Pools
 from glbstream.events import Assignment, Event, Job, Machine
@@ -225,12 +225,14 @@ def _timed(fleet: list[Event], jobs: list[Event]) -> tuple[float, float]:
         call(*arguments)
         spent += time.process_time() - start
 
-    pools = Pools({"default": PoolSettings(policy="greedy")}, TOPICS, Scorecard)
-    pools.apply(Inputs.of(fleet))
-    card = pools["default"].observer
-    card.offered = lambda batch: timed(Scorecard.offered, card, batch)
+    cards = Scorecards()
+    pools = Pools({"default": PoolSettings(policy="greedy")}, TOPICS, cards.add)
+    cards.read(pools.apply(Inputs.of(fleet)))
+    card = cards["default"]
     for start in range(0, len(jobs), 2000):
-        outcomes = pools.apply(Inputs.of(jobs[start : start + 2000])).bodies()
+        effects = pools.apply(Inputs.of(jobs[start : start + 2000]))
+        timed(cards.read, effects)
+        outcomes = effects.bodies()
         timed(card.published, [o for o in outcomes if isinstance(o, Assignment)])
     scoring = spent
     timed(card.report)

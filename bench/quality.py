@@ -9,12 +9,11 @@ import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from statistics import fmean, geometric_mean
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 from glbstream.diagnostics.hindsight import Budget, Hindsight
-from glbstream.engine.common import Observer
 from glbstream.engine.effects import Effects, Inputs
+from glbstream.engine.journal import Offered
 from glbstream.engine.pool import PoolCore
 from glbstream.events import Job
 from glbstream.kernel.ledger import TOTAL
@@ -41,14 +40,20 @@ _BRAUN_BOUNDS = {2.0: "l2_lower_bound", math.inf: "makespan_lower_bound"}
 
 
 def run(
-    jobs: list[Job], machines: list[MachineTable], observer: Observer | None = None, **settings: Any
+    jobs: list[Job],
+    machines: list[MachineTable],
+    hindsight: Hindsight | None = None,
+    **settings: Any,
 ) -> PoolCore:
     """A pool that has assigned the jobs."""
     parsed = PoolSettings.parse({"machines": machines, "dedupe": 0} | settings)
     pool = PoolCore("default", parsed, Topics("glb"))
     pool.start(Effects())
-    pool.observer = observer
-    pool.apply(Inputs.of(jobs), range(len(jobs)), Effects())
+    pool.keeps_journal, effects = hindsight is not None, Effects()
+    pool.apply(Inputs.of(jobs), range(len(jobs)), effects)
+    for fact in effects.journal.get(pool.name, ()):
+        if hindsight and isinstance(fact, Offered):
+            hindsight.add(fact.batch)
     assert pool.counts.jobs == len(jobs)
     return pool
 
@@ -62,8 +67,7 @@ def load(orders: list[list[Job]], machines: list[MachineTable], policy: str, p: 
 
 def lower_bound(trace: Trace, p: float) -> float:
     hindsight = Hindsight(Budget(10**9))
-    observer = cast(Observer, SimpleNamespace(offered=hindsight.add))
-    pool = run(trace.jobs, trace.machines, observer, policy="round-robin")
+    pool = run(trace.jobs, trace.machines, hindsight, policy="round-robin")
     bound = hindsight.lower_bound(p, pool.fleet.speed)
     assert bound is not None
     return bound

@@ -14,10 +14,9 @@ from collections.abc import Sequence
 import msgspec
 
 from glbstream import codec
-from glbstream.codec.stored import Stored
-from glbstream.diagnostics import Diagnostics, Scorecard
+from glbstream.diagnostics import Diagnostics
+from glbstream.diagnostics.scorecard import Scorecard, Scorecards
 from glbstream.engine.effects import Output
-from glbstream.engine.pool import PoolCore
 from glbstream.events import Assignment, Result
 from glbstream.settings import Settings
 
@@ -52,7 +51,8 @@ class Monitor:
         self._log, self._partition, self._counters = log, partition, counters
         self._table = table
         self._store = store.Store(table.records, log.partitions)
-        self._replica = Driver(log, partition, on_start=_watch)
+        self._cards = Scorecards()
+        self._replica = Driver(log, partition, self._cards)
         self._closing = contextlib.AsyncExitStack()
         self._ahead = NO_RECORDS  # taken from the inbox, but not yet passed by the dispatcher
         self._ahead_to = 0
@@ -106,7 +106,8 @@ class Monitor:
         replica = self._replica
         pools, eras = replica.restore(records)
         for name, pool in replica.pools.items():
-            card = _watch(pool, pools[name] if scored else None)
+            card = Scorecard.restore(pool, pools[name]) if scored else Scorecard(pool)
+            self._cards[name] = card
             self._counters.diagnostics[name] = card.report()
             if not scored:
                 self._store.write(name, pools[name].records() | card.save())
@@ -133,7 +134,7 @@ class Monitor:
         return None
 
     def card(self, pool: str) -> Scorecard | None:
-        return _card(self._replica.pools[pool]) if pool in self._replica.pools else None
+        return self._cards.get(pool)
 
     async def aclose(self) -> None:
         for name in list(self._replica.pools):
@@ -199,7 +200,7 @@ class Monitor:
         if replica.era and replica.era is not self._saved_era:
             self._store.write(None, replica.era.record(0))
         for name, changes in replica.save()[0].items():
-            card = _card(replica.pools[name])
+            card = self._cards[name]
             self._store.write(name, changes | card.save())
             reports[name] = card.report()
         transaction.add(topics.diagnostics, self._partition, list(map(_row, reports.values())))
@@ -211,15 +212,6 @@ class Monitor:
         self._committed, self._committed_at = self.position, time.monotonic()
         self._saved_era = replica.era
         return transaction
-
-
-def _watch(pool: PoolCore, stored: Stored | None = None) -> Scorecard:
-    return Scorecard.restore(pool, stored) if stored else Scorecard(pool)
-
-
-def _card(pool: PoolCore) -> Scorecard:
-    assert isinstance(pool.observer, Scorecard)
-    return pool.observer
 
 
 def _row(report: Diagnostics) -> Row:

@@ -2,18 +2,17 @@
 `verify` compare that with what was published.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from glbstream import codec
 from glbstream.codec.stored import Changes, Stored
 from glbstream.engine.effects import Effects, Forward, Inputs, Output
-from glbstream.engine.pool import PoolCore
 from glbstream.engine.pools import Pools
 from glbstream.events import Notice, Rejection
 
@@ -24,6 +23,9 @@ from . import store
 from .eras import Era, eras_in
 from .intake import take_in
 from .pace import slice_size
+
+if TYPE_CHECKING:
+    from glbstream.diagnostics.scorecard import Scorecards
 
 _body, _packed, _cause = attrgetter("body"), attrgetter("packed"), attrgetter("cause")
 
@@ -57,10 +59,10 @@ def values(outputs: Sequence[Output]) -> list[bytes]:
 
 
 class Driver:
-    def __init__(
-        self, log: Log, partition: int, on_start: Callable[[PoolCore], object] | None = None
-    ) -> None:
-        self.pools = Pools({}, log.topics, on_start)
+    def __init__(self, log: Log, partition: int, cards: "Scorecards | None" = None) -> None:
+        """With `cards`, each pool that starts is scored there."""
+        self._cards = cards
+        self.pools = Pools({}, log.topics, None if cards is None else cards.add)
         self.era: Era | None = None
         self._topics, self._partition, self._partitions = log.topics, partition, log.partitions
         self._unsaved = Effects()  # since the last save, but for the outputs
@@ -75,6 +77,8 @@ class Driver:
     def enter(self, era: Era) -> None:
         if era.fresh:
             self.pools.clear()
+            if self._cards:
+                self._cards.clear()
             self._unsaved = Effects()
         self.adopt(era)
 
@@ -136,6 +140,8 @@ class Driver:
         return (records[at : at + size] for at in range(0, len(records), size))
 
     def _keep(self, effects: Effects) -> None:
+        if self._cards:
+            self._cards.read(effects)
         self._unsaved.changed |= effects.changed
         self._unsaved.notices += effects.notices[: _MOST_NOTICES - len(self._unsaved.notices)]
 

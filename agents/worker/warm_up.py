@@ -6,7 +6,7 @@ from numba.core import event
 
 from glbstream import policies
 from glbstream.codec import encode
-from glbstream.diagnostics import Scorecard
+from glbstream.diagnostics.scorecard import Scorecards
 from glbstream.engine.pools import Pools
 from glbstream.events import Assignment, Done, Job
 from glbstream.rules import RULES
@@ -69,12 +69,13 @@ def _run_samples(settings: Settings, with_scorecard: bool) -> None:
             policy=policy if policy in policy_names.BUILT_IN else "round-robin",
             shadows=[name for name in shadows if name in policy_names.BUILT_IN],
         )
+        cards = Scorecards()
         pools = Pools(
-            {"default": sample}, Topics(settings.name), Scorecard if with_scorecard else None
+            {"default": sample}, Topics(settings.name), cards.add if with_scorecard else None
         )
-        applied = Applied(records, inputs, pools.apply(inputs).outputs)
+        applied = Applied(records, inputs, cards.read(pools.apply(inputs)).outputs)
         assigned = applied.of(Assignment)
-        if isinstance(card := pools["default"].observer, Scorecard):
+        for card in cards.values():
             card.published(bodies(assigned))
             card.report()
         if spans := answer_spans(applied, assigned):

@@ -31,6 +31,11 @@ class Pages:
                 self._stored.remove(number)
         self.changed.clear()
 
+    def emptied(self, number: int) -> None:
+        """A page has no rows left. Unless it is stored, it is forgotten without a save."""
+        if number not in self._stored:
+            self.changed.difference_update(range(number * self.size, (number + 1) * self.size))
+
     def restore(self, stored: Stored) -> Iterator[tuple[int, Any]]:
         """Each stored page with its number, in order."""
         self._stored = set(stored.kinds.get(self.kind, ()))

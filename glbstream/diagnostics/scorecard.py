@@ -1,6 +1,6 @@
 """One pool's diagnostics, kept up as it runs.
 
-A scorecard hears of each job twice. The pool shows it the job's options, for the lower bound and
+A scorecard hears of each job twice. The pool's journal has its options, for the lower bound and
 the shadows. Later its owner shows it the assignment that was published, for the loads. What must
 happen between two particular assignments waits in a queue, so that batching changes nothing.
 
@@ -8,10 +8,11 @@ A queue pool's job may run several times, or never. There a scorecard hears of e
 ends, and counts the jobs that finished.
 """
 
+import dataclasses
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Literal
 
@@ -20,14 +21,15 @@ from msgspec import Struct, convert, to_builtins
 
 from .. import limits
 from ..codec.stored import FORMAT, Changes, Stored, check_format, pack
+from ..engine.effects import Effects
+from ..engine.journal import Configured, Fact, MachineChanged, Offered
 from ..engine.pool import PoolCore
 from ..engine.queue.view import EndedAttempt
 from ..events import Assignment
 from ..kernel.fleet import Fleet
 from ..kernel.ledger import OPEN_JOBS
-from ..numeric.arrays import Floats, Longs
+from ..numeric.arrays import Floats
 from ..policies.base import Batch
-from ..settings import PoolSettings
 from .figures import Diagnostics, Estimation
 from .finished_work import FinishedWork
 from .flow import FlowMeter
@@ -57,36 +59,53 @@ class _Point(Struct, array_like=True, tag="point"):
 
 class Scorecard:
     def __init__(self, pool: PoolCore, hindsight: Hindsight | None = None) -> None:
-        """Observe a pool from now on. `hindsight` is shown the same jobs, and is never stored."""
-        self.pool = pool
+        """Score a pool from now on: `read` must be given its journal after each call to it.
+
+        `hindsight` is shown the same jobs, and is never stored.
+        """
+        self.pool, pool.keeps_journal = pool, True
+        self._fleet = pool.fleet.copy()  # as it stood at the fact that is being read
+        standing = pool.standing(with_open_jobs=True)
         self.since = pool.counts.jobs
         self.timeline = Timeline()
         self._hindsight = hindsight
         self.differences = 0  # published outputs that are not what the pool would have published
         self._bound = StreamBound(pool.settings.p)
         self._published = PublishedLoads(pool.settings)
-        self._names = list(pool.fleet.names)
-        for index, name in enumerate(self._names):
+        for index, name in enumerate(pool.fleet.names):
             self._published.name(index, name)
         self._shadows = {
-            name: Shadow.taking_over(name, pool, self._published) for name in pool.settings.shadows
+            name: Shadow.taking_over(name, standing, pool.rules, self._published)
+            for name in pool.settings.shadows
         }
         self._waiting: deque[_Join | _Point] = deque()
         self._next_seq = self.since  # of the assignment that should be published next
         self._point_at = next_point(0)
         self._levelled = False
         self._deletions: Changes = {}
-        self._finished = FinishedWork(pool.fleet)
+        self._finished = FinishedWork(self._fleet)
         self._is_queue = pool.queue is not None
-        self.meter = FlowMeter(pool)
-        pool.observer, pool.on_attempt = self, self._attempt_ended
+        self.meter = FlowMeter(pool, self._fleet, standing)
 
     @property
     def hindsight(self) -> Hindsight | None:
         self._count_finished()
         return self._hindsight
 
-    def offered(self, batch: Batch) -> None:
+    def read(self, journal: Iterable[Fact]) -> None:
+        for fact in journal:
+            if type(fact) is EndedAttempt:
+                if fact.on_machines and self._finished.add(fact):
+                    self._count_finished()
+            elif type(fact) is Offered:
+                self._offered(dataclasses.replace(fact.batch, fleet=self._fleet))
+            elif type(fact) is MachineChanged:
+                self._machine_changed(fact)
+            elif type(fact) is Configured:
+                self._configured(fact)
+            self.meter.read(fact)
+
+    def _offered(self, batch: Batch) -> None:
         for shadow in self._shadows.values():
             shadow.balancer.assign(batch)
         if not batch.ids:
@@ -108,11 +127,6 @@ class Scorecard:
             yield start, stop, is_point
             start = stop
 
-    def _attempt_ended(self, attempt: EndedAttempt) -> None:
-        self.meter.attempt_ended(attempt)
-        if attempt.on_machines and self._finished.add(attempt):
-            self._count_finished()
-
     def _count_finished(self) -> None:
         if not self._finished:
             return
@@ -123,25 +137,25 @@ class Scorecard:
             if is_point:
                 self._add_point(self._bound.jobs, self._bound.value())
 
-    def machine_changed(self, fleet: Fleet, index: int, is_new: bool, peers: Longs | None) -> None:
+    def _machine_changed(self, change: MachineChanged) -> None:
         self._count_finished()
-        self.meter.machine_changed(index, is_new)
-        replaces = self._names[index] if is_new and index < len(self._names) else None
-        self._levelled |= peers is not None
+        fleet, index, is_new = self._fleet, change.index, change.is_new
+        replaces = fleet.names[index] if is_new and index < len(fleet) else None
+        fleet.put(index, change.member)
+        self._levelled |= change.peers is not None
         self._bound.machine_changed(index, is_new, is_reused=replaces is not None)
         if self._hindsight:
             self._hindsight.machine_changed(is_reused=replaces is not None)
         for shadow in self._shadows.values():
-            shadow.machine_changed(fleet, index, is_new, peers)
+            shadow.machine_changed(fleet, change)
         if is_new:
-            self._names[index : index + 1] = [fleet.names[index]]
-            self._wait(_Join(self.pool.counts.jobs, index, fleet.names[index], replaces))
+            self._wait(_Join(change.seq, index, change.member.name, replaces))
 
-    def configured(self, settings: PoolSettings) -> None:
+    def _configured(self, change: Configured) -> None:
         self._count_finished()
-        self.meter.configured()
-        if self._is_queue or self.pool.queue:
-            self._is_queue, self._next_seq = self.pool.queue is not None, self.pool.counts.jobs
+        settings, rules = change.settings, self.pool.rules
+        if self._is_queue or settings.load == "queue":
+            self._is_queue, self._next_seq = settings.load == "queue", change.seq
             self._catch_up()
         if settings.p != self._published.settings.p:
             self._bound.change_p(settings.p)
@@ -151,8 +165,8 @@ class Scorecard:
         old, self._shadows = self._shadows, {}
         for name in dict.fromkeys(settings.shadows):
             if shadow := old.pop(name, None):
-                shadow.configure(name, settings, self.pool.rules)
-            self._shadows[name] = shadow or Shadow.taking_over(name, self.pool, self._published)
+                shadow.configure(name, settings, rules)
+            self._shadows[name] = shadow or Shadow.taking_over(name, change, rules, self._published)
         for shadow in old.values():
             self._deletions |= shadow.deletions()
 
@@ -273,7 +287,7 @@ class Scorecard:
 
     @classmethod
     def restore(cls, pool: PoolCore, stored: Stored) -> "Scorecard":
-        """Observe a pool that was saved at the same moment, before it takes any new settings."""
+        """Score a pool that was saved at the same moment, before it takes any new settings."""
         head = stored.one("score.head")
         check_format(head["format"])
         card = cls(pool)
@@ -292,6 +306,20 @@ class Scorecard:
         for shadow in card._shadows.values():
             shadow.restore(stored, pool.fleet)
         return card
+
+
+class Scorecards(dict[str, Scorecard]):
+    """The scorecards of some pools, by name."""
+
+    def add(self, pool: PoolCore) -> None:
+        self[pool.name] = Scorecard(pool)
+
+    def read(self, effects: Effects) -> Effects:
+        """Give each its pool's journal. Do so after every call, before the next."""
+        for name, journal in effects.journal.items():
+            if name in self:
+                self[name].read(journal)
+        return effects
 
 
 def _estimation(pool: PoolCore) -> Estimation | None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import policies
-from ..codec.stored import Changes, Stored, add_pages
+from ..codec.stored import Changes, Stored
 from ..errors import StateError
 from ..events import Phase
 from ..kernel.choice import AFTER_JOBS, FROM, JOB, MACHINE, TERM
 from ..kernel.fleet import Fleet
-from ..kernel.ledger import Ledger
+from ..kernel.ledger import OPEN, OPEN_JOBS, Ledger
 from ..kernel.offers import TARGET, WIDTH
 from ..numeric.arrays import Floats, Longs
 from ..policies.base import Batch, Work
@@ -26,12 +26,13 @@ Span = tuple[int, int, Phase | None]  # so many jobs in a row, with their epoch 
 
 
 class Balancer:
-    def __init__(self, policy: str, settings: PoolSettings, rules: int) -> None:
-        self.name = policy
+    def __init__(self, policy: str, settings: PoolSettings, rules: int, prefix: str = "") -> None:
+        """The kinds of its stored records begin with `prefix`."""
+        self.name, self._prefix = policy, prefix
         self.policy = policies.create(policy, settings)
         self.policy.rules = rules
         self.ledger = Ledger(is_open=settings.load != "total")
-        self.open = OpenJobs()
+        self.open = OpenJobs(prefix + "open")
 
     def assign(self, batch: Batch) -> tuple[Work, list[Span]]:
         """Let the policy choose for every job of the batch, and release those that have ended."""
@@ -64,7 +65,10 @@ class Balancer:
     def machine_changed(self, fleet: Fleet, index: int, is_new: bool, peers: Longs | None) -> None:
         """Follow the fleet. A machine that has `peers` has just become active, level with them."""
         if is_new:
+            # A forgotten machine was idle in its pool, but a shadow may have jobs open there.
+            still_open = self.ledger.table[index : index + 1, OPEN : OPEN_JOBS + 1].sum(axis=0)
             self.ledger.add(index)
+            self.ledger.table[index, OPEN : OPEN_JOBS + 1] = still_open
         if peers is not None:
             self.ledger.level_with(index, peers)
         self.policy.fleet_changed(fleet, self.ledger)
@@ -81,19 +85,19 @@ class Balancer:
         if rules > FIRST_RULES:
             self.policy.take_over(old, self.ledger)
 
-    def save(self, changes: Changes, prefix: str = "") -> dict[str, Any]:
+    def save(self, changes: Changes) -> dict[str, Any]:
         """Add this balancer's pages to `changes`. Returns the rest, for its owner's head record."""
         head = self.policy.save()  # First, because a user's policy may fail to.
         for number, page in enumerate(self.ledger.pages()):
-            changes[prefix + "loads", number] = page
-        add_pages(changes, prefix + "open", self.open.unsaved_pages())
+            changes[self._prefix + "loads", number] = page
+        self.open.save(changes)
         return head
 
-    def restore(self, head: dict[str, Any], stored: Stored, fleet: Fleet, prefix: str = "") -> None:
-        self.ledger.restore(stored.raw(prefix + "loads"))
+    def restore(self, head: dict[str, Any], stored: Stored, fleet: Fleet) -> None:
+        self.ledger.restore(stored.raw(self._prefix + "loads"))
         if len(self.ledger.table) != len(fleet):
             raise StateError("The stored state is incomplete: a pool's machines and loads differ.")
-        self.open.restore((n, migration.open_jobs(p)) for n, p in stored.pages(prefix + "open"))
+        self.open.restore(stored)
         self.policy.restore(migration.policy(head))
 
 

@@ -27,6 +27,10 @@ class Clock:
     def __init__(self) -> None:
         self._state = np.array([0.0, math.nan, math.nan, math.nan])  # NaN stands for none
 
+    @property
+    def now(self) -> float:
+        return float(self._state[_NOW])
+
     def follow(self, timestamps: Floats, tolerance: float) -> Floats:
         """The time after each timestamp. One that is NaN leaves it as it was."""
         times = np.empty(len(timestamps))

@@ -1,6 +1,6 @@
 """What a pool has and does whatever its `load`, and what it asks of the part that differs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, cast
 
 from msgspec import UNSET, Struct
@@ -11,14 +11,13 @@ from ..codec.stored import Changes, Stored
 from ..codec.wire_types import UNCHECKED_TYPES
 from ..events import Event, JobId, Machine, Notice, Rejection
 from ..kernel.fleet import Fleet, Member
-from ..numeric.arrays import Longs
-from ..policies.base import Batch
 from ..rules import FIRST_RULES, RESOURCE_RULES
 from ..settings import PoolSettings
 from ..settings.topic_names import Topics, delivery_topic
 from ..text import quoted
 from .balancer import Balancer
 from .effects import Effects, Envelope, Inputs, Output
+from .journal import Fact, MachineChanged
 from .recent_ids import RecentIds
 from .roster import Roster
 
@@ -53,16 +52,6 @@ class Mode(Protocol):
         """What removes its pages from the store, when it is replaced with no job unended."""
 
 
-class Observer(Protocol):
-    """Sees all that a pool's own balancer sees, just after it, and changes nothing."""
-
-    def offered(self, batch: Batch) -> None: ...
-    def machine_changed(
-        self, fleet: Fleet, index: int, is_new: bool, peers: Longs | None
-    ) -> None: ...
-    def configured(self, settings: PoolSettings) -> None: ...
-
-
 class Counts(Struct):
     jobs: int = 0  # assignments, and so the next seq
     rejected: int = 0
@@ -83,8 +72,10 @@ class Common:
         self.balancer = Balancer(settings.policy, settings, rules)
         self.counts = Counts()
         self.recent = RecentIds()
-        self.observer: Observer | None = None
-        self.on_attempt: Callable[[Any], object] | None = None  # See queue/view.py.
+        self.keeps_journal = False  # A dispatcher has no use for one, and does not pay for it.
+        # A simulation turns this off. The pool then only admits its jobs, and the reader of its
+        # journal takes them, and each change of the fleet, to the balancer.
+        self.is_deciding = True
         self.effects = Effects()  # of the call that is under way
         self._noted: dict[str, object] = {}  # the list of notices that each event was last put in
         self.roster = Roster(
@@ -93,6 +84,15 @@ class Common:
             lambda index: self.mode.is_idle(index),
             lambda member: topics.refusal(self.topic_of(member)),
         )
+
+    @property
+    def now(self) -> float:
+        """The time on the pool's clock."""
+        raise NotImplementedError
+
+    def record(self, fact: Fact) -> None:
+        """Add to the journal. Ask `keeps_journal` before making the fact."""
+        self.effects.journal.setdefault(self.name, []).append(fact)
 
     def duplicate(self, job_id: JobId, seq: int, is_unended: bool) -> Rejection | None:
         """Why a job cannot be admitted under this id, when the next assignment is `seq`."""
@@ -165,7 +165,8 @@ class Common:
         levelled = joins and member.state == "active" and self.counts.jobs
         peers = self.fleet.active_machines() if levelled else None
         self.fleet.put(index, member)
-        self.balancer.machine_changed(self.fleet, index, is_new, peers)
+        if self.keeps_journal:
+            self.record(MachineChanged(index, member, is_new, peers, self.counts.jobs, self.now))
+        if self.is_deciding:
+            self.balancer.machine_changed(self.fleet, index, is_new, peers)
         self.mode.machine_changed(index, is_new)
-        if self.observer:
-            self.observer.machine_changed(self.fleet, index, is_new, peers)

@@ -11,6 +11,7 @@ from ..codec.stored import Changes
 from ..codec.table import EventTable
 from ..events import Assignment, Event, Notice, Order, Rejection, Result
 from ..numeric.arrays import Floats
+from .journal import Fact
 
 
 class Envelope(Struct, frozen=True, gc=False):
@@ -76,6 +77,7 @@ class Effects:
     outputs: list[Output] = field(default_factory=list)  # in the order of their causes
     notices: list[tuple[str, Notice]] = field(default_factory=list)  # each with its pool
     changed: dict[str, Savable] = field(default_factory=dict)  # the pools that need saving
+    journal: dict[str, list[Fact]] = field(default_factory=dict)  # of each pool that keeps one
 
     def changes(self) -> dict[str, Changes]:
         """Each changed pool's records to store. Only a driver that stores them pays for this."""

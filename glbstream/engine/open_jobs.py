@@ -1,22 +1,24 @@
 """The jobs that were assigned and have not finished, oldest first."""
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ..codec.paged import Pages
+from ..codec.stored import Changes, Stored
 from ..events import JobId
+from . import migration
 
 _PAGE = 64  # consecutive seqs in one stored record
 Loads = Sequence[Any]  # each machine's index and its load, in turn
 
 
 class OpenJobs:
-    def __init__(self) -> None:
+    def __init__(self, kind: str) -> None:
         self.page_of: dict[JobId, int] = {}
         # Each job with when it opened, on the pool's clock.
         self._pages: OrderedDict[int, dict[JobId, tuple[float, Loads]]] = OrderedDict()
-        self._unsaved: set[int] = set()
-        self._stored: set[int] = set()
+        self._records = Pages(kind)  # Each of its rows is a page here.
 
     def __len__(self) -> int:
         return len(self.page_of)
@@ -29,7 +31,7 @@ class OpenJobs:
         if (page := self._pages.get(number)) is None:
             page = self._pages[number] = {}
         page[job_id] = time, loads
-        self._unsaved.add(number)
+        self._records.changed.add(number)
 
     def pop(self, job_id: JobId) -> Loads:
         """Close a job, and return what it loaded. One that is not open loaded nothing."""
@@ -37,28 +39,28 @@ class OpenJobs:
             return ()
         page = self._pages[number]
         loads = page.pop(job_id)[1]
-        self._unsaved.add(number)
+        self._records.changed.add(number)
         if not page:
             del self._pages[number]
-            if number not in self._stored:
-                self._unsaved.remove(number)
+            self._records.emptied(number)
         return loads
 
-    def unsaved_pages(self) -> dict[int, dict[str, Any] | None]:
-        pages = {n: _columns(self._pages[n]) if n in self._pages else None for n in self._unsaved}
-        self._stored -= self._unsaved
-        self._stored.update(number for number, page in pages.items() if page)
-        self._unsaved.clear()
-        return pages
+    def save(self, changes: Changes) -> None:
+        self._records.save(changes, lambda rows: _columns(self._pages.get(rows.start)))
 
-    def restore(self, pages: Iterable[tuple[int, dict[str, Any]]]) -> None:
-        for number, page in pages:
+    def deletions(self) -> Changes:
+        return self._records.deletions()
+
+    def restore(self, stored: Stored) -> None:
+        for number, record in self._records.restore(stored):
+            page = migration.open_jobs(record)
             entries = zip(page["times"], page["loads"], strict=True)
             self._pages[number] = dict(zip(page["ids"], entries, strict=True))
             self.page_of.update(dict.fromkeys(page["ids"], number))
-            self._stored.add(number)
 
 
-def _columns(page: dict[JobId, tuple[float, Loads]]) -> dict[str, Any]:
+def _columns(page: dict[JobId, tuple[float, Loads]] | None) -> dict[str, Any] | None:
+    if page is None:
+        return None
     times, loads = zip(*page.values(), strict=True)
     return {"ids": list(page), "times": times, "loads": loads}

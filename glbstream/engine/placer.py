@@ -16,16 +16,18 @@ from ..codec.error_messages import no_cost
 from ..codec.stored import Changes, Stored
 from ..codec.table import Names
 from ..events import Done, Event, Job, JobId, Machine, Rejection, Tick
+from ..kernel.choice import MACHINE
 from ..kernel.ledger import OPEN_JOBS
 from ..kernel.offers import NO_GROUPS, scale
 from ..kernel.targets import TargetCache, Targets, flat, offers_of
-from ..policies.base import Batch
+from ..policies.base import Batch, Work
 from ..settings import PoolSettings
 from ..text import quoted
 from . import roster
 from .clock import Clock
 from .common import Common
 from .effects import Inputs, Output
+from .journal import Offered, OpenedAndEnded
 from .undecided import Undecided, picked
 
 _DEFAULT_TOLERANCE = 3600.0
@@ -52,6 +54,7 @@ class Placer:
     def __init__(self, pool: Common) -> None:
         self._pool = pool
         self._clock = Clock()
+        self.now = 0.0  # The clock reads a whole batch ahead, and this is the time of the event.
         self._targets = TargetCache()
         self._undecided = Undecided()
         self._inputs = _NO_INPUTS  # those that are being applied
@@ -68,7 +71,7 @@ class Placer:
         while not is_open and self.unended and taken < len(places):
             self._take(places[taken : (taken := taken + 1)], is_timed=True)
         self._take(places[taken:], is_timed=is_open)
-        self._inputs = _NO_INPUTS
+        self._inputs, self.now = _NO_INPUTS, self._clock.now
 
     def _take(self, places: Sequence[int], is_timed: bool) -> None:
         """Admit each job, and note each end. It runs for every event, so it calls little."""
@@ -86,14 +89,16 @@ class Placer:
                 self._time_out(now, timeout)
             form, job_id = forms[place], ids[place]
             if form is None:
+                self.now = now if is_timed else self._clock.now
                 self._take_other(place)
                 last = None
                 continue
             if form == "done":
                 if job_id in newer:
                     ended += len(admitted), newer.pop(job_id)
+                    batch.ends.append(now)
                 else:
-                    self._finish_older(job_id)
+                    self._finish_older(job_id, now)
                 continue
             if (job_id in seq_of or (is_open and (job_id in older or may_fill))) and (
                 refusal := self._refusal(job_id, seq, is_open)
@@ -166,9 +171,9 @@ class Placer:
             self._pool.reject(roster.no_machine(targets.unknown, named=bool(names)), place)
         return targets.size > 0
 
-    def _finish_older(self, job_id: JobId) -> None:
+    def _finish_older(self, job_id: JobId, now: float) -> None:
         if job_id in self._pool.balancer.open.page_of and job_id not in self._undecided.older:
-            self._undecided.end_older(job_id)
+            self._undecided.end_older(job_id, now)
         else:
             self._pool.counts.ignored_done += 1
 
@@ -180,7 +185,8 @@ class Placer:
             if now - opened < timeout:
                 self._oldest = opened
                 break
-            self._undecided.end_older(job_id)
+            self._undecided.end_older(job_id, now)
+            self._undecided.timed_out.append(job_id)
             pool.counts.timed_out += 1
             pool.note_once("jobs timed out", example=job_id, machine=pool.fleet.names[loads[0]])
 
@@ -190,30 +196,49 @@ class Placer:
         if not (undecided.places or undecided.ended):
             return
         counts, fleet = pool.counts, pool.fleet
-        places, events = undecided.places, inputs.events
+        places, events = list(undecided.places), inputs.events
         offers, has_group = offers_of(undecided.targets, events.costs, events.starts.take(places))
         groups = fleet.groups()[1] if has_group else NO_GROUPS
         unit = pool.settings.max_job_load or 0.0
         counts.largest, oversize = scale(offers, fleet.speed, groups, counts.largest, unit)
         batch = Batch(
-            picked(events.ids, places),
-            lambda job: cast(Job, events.event(places[job])),
-            *(undecided.times, offers, groups, fleet, counts.jobs),
-            *(undecided.ended, list(undecided.older)),
+            ids=picked(events.ids, places),
+            job=lambda job: cast(Job, events.event(places[job])),
+            times=list(undecided.times),
+            offers=offers,
+            groups=groups,
+            fleet=fleet,
+            first=counts.jobs,
+            ended=list(undecided.ended),
+            older=list(undecided.older),
         )
-        work, spans = pool.balancer.assign(batch)
+        if pool.keeps_journal:
+            pool.record(Offered(batch))
+        if pool.is_deciding:
+            self._decide(batch)
         pool.recent.record(counts.jobs, batch.ids, pool.settings.dedupe)
-        counts.jobs += work.size
+        counts.jobs += len(places)
         counts.oversize += oversize
+        undecided.clear()
+
+    def _decide(self, batch: Batch) -> None:
+        undecided, pool, inputs = self._undecided, self._pool, self._inputs
+        places, events = undecided.places, inputs.events
+        work, spans = pool.balancer.assign(batch)
         pool.effects.notices += [(pool.name, notice) for notice in work.notices]
         made = undecided.assignments(pool.name, inputs, work, spans)
         to: Iterable[tuple[str, ...]] = repeat((pool.topics.assignments,))
         if pool.delivers:
             to = (pool.destinations(list(assignment.loads)) for assignment in made)
         pool.effects.outputs += map(Output, made, to, places, picked(events.packed, places))
-        if pool.observer:
-            pool.observer.offered(batch)
-        undecided.clear()
+        self._record_open_jobs(work)
+
+    def _record_open_jobs(self, work: Work) -> None:
+        pool, undecided = self._pool, self._undecided
+        if pool.keeps_journal and pool.settings.load == "open":
+            machines, loads = work.choices.picks[:, MACHINE].tolist(), work.choices.load.tolist()
+            ends, timed_out = list(undecided.ends), len(undecided.timed_out)
+            pool.record(OpenedAndEnded(work.batch, machines, loads, ends, timed_out))
 
     def is_idle(self, index: int) -> bool:
         self.settle()
@@ -230,6 +255,7 @@ class Placer:
 
     def restore(self, head: dict[str, Any], stored: Stored) -> None:
         self._clock.restore(head["clock"])
+        self.now = self._clock.now
 
     def deletions(self) -> Changes:
         return {}

@@ -1,7 +1,7 @@
 """A pool: a deterministic state machine over an ordered log of events."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, cast
 
 import msgspec
 from msgspec.structs import asdict, replace
@@ -16,6 +16,7 @@ from ..settings.topic_names import Topics
 from . import migration, roster
 from .common import Common, Counts, Mode
 from .effects import Effects, Inputs
+from .journal import Configured
 from .placer import Placer, placer_fault
 from .queue.queue import Queue, queue_fault
 
@@ -59,6 +60,16 @@ class PoolCore(Common):
         return self.mode if isinstance(self.mode, Queue) else None
 
     @property
+    def now(self) -> float:
+        return self.queue.view.now if self.queue else cast(Placer, self.mode).now
+
+    def standing(self, with_open_jobs: bool) -> Configured:
+        """How the pool stands, for a reader of its journal that begins or begins again here."""
+        open_jobs = list(self.balancer.open) if with_open_jobs else []
+        table = self.balancer.ledger.table.copy()
+        return Configured(self.settings, self.counts.jobs, self.now, table, open_jobs)
+
+    @property
     def threshold(self) -> float | None:
         """The norm past which the policy switches, if it does."""
         units = self.balancer.policy.threshold(self.fleet.active)
@@ -99,8 +110,8 @@ class PoolCore(Common):
             self.mode = self._new_mode()
         else:
             self.mode.configured(old)
-        if self.observer:
-            self.observer.configured(new)
+        if self.keeps_journal:
+            self.record(self.standing(with_open_jobs=new.load == "open" != old.load))
         changed = {
             key: "changed" if key == "machines" else f"{getattr(old, key)} -> {getattr(new, key)}"
             for key in new.__struct_fields__
@@ -121,7 +132,7 @@ class PoolCore(Common):
         if not self._settings_saved:
             changes["settings", 0] = pack(msgspec.to_builtins(self.wanted))
             self._settings_saved = True
-        add_pages(changes, "machines", self.fleet.unsaved_pages())
+        self.fleet.save(changes)
         add_pages(changes, "ids", self.recent.unsaved_pages())
         head = {
             "format": FORMAT,

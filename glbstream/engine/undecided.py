@@ -26,13 +26,16 @@ class Undecided:
         self.open: dict[JobId, int] = {}  # those that have not ended, each with its place here
         self.ended: list[int] = []  # as in `Batch`
         self.older: dict[JobId, None] = {}
+        self.ends: list[float] = []  # when each of those ended
+        self.timed_out: list[JobId] = []  # They are the first to end.
 
     def clear(self) -> None:
         """In place, since the pool's loop holds on to the parts."""
         for part in vars(self).values():
             part.clear()
 
-    def end_older(self, job_id: JobId) -> None:
+    def end_older(self, job_id: JobId, now: float) -> None:
+        self.ends.append(now)
         self.ended += len(self.places), ~len(self.older)
         self.older[job_id] = None
 

@@ -7,6 +7,8 @@ import numpy as np
 from msgspec import UNSET, Struct, convert, to_builtins
 
 from ..amounts import read_has
+from ..codec.paged import Pages
+from ..codec.stored import Changes
 from ..events import Machine, MachineState
 from ..numeric.arrays import Floats, Longs
 from .offers import EVERY_MACHINE, Groups
@@ -59,7 +61,7 @@ class Fleet:
         self.has_topics = False  # or a topic of its own
         self._is_active = np.zeros(0, np.bool_)
         self._groups: tuple[dict[str, int], Groups] | None = None
-        self._unsaved: set[int] = set()
+        self._pages = Pages("machines", _PAGE)
 
     def __len__(self) -> int:
         return len(self.members)
@@ -92,7 +94,13 @@ class Fleet:
         self.has_groups |= member.group is not None
         self.has_topics |= member.topic is not None
         self._groups = None
-        self._unsaved.add(index // _PAGE)
+        self._pages.changed.add(index)
+
+    def copy(self) -> "Fleet":
+        fleet = Fleet()
+        for index, member in enumerate(self.members):
+            fleet.put(index, member)
+        return fleet
 
     def groups(self) -> tuple[dict[str, int], Groups]:
         """Each group's number by its name, and the groups' active machines."""
@@ -114,16 +122,11 @@ class Fleet:
             self._groups = numbers, Groups(starts, members, members[order], self.speed.copy())
         return self._groups
 
-    def unsaved_pages(self) -> dict[int, list[Any]]:
-        pages = {
-            page: to_builtins(self.members[page * _PAGE : (page + 1) * _PAGE])
-            for page in self._unsaved
-        }
-        self._unsaved.clear()
-        return pages
+    def save(self, changes: Changes) -> None:
+        self._pages.save(changes, lambda rows: to_builtins(self.members[rows.start : rows.stop]))
 
     def restore(self, pages: Iterable[list[Any]]) -> None:
         for page in pages:
             for fields in page:
                 self.put(len(self), convert(fields, Member))
-        self._unsaved.clear()
+        self._pages.changed.clear()

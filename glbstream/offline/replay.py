@@ -8,7 +8,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from ..diagnostics.hindsight import Budget, Hindsight
-from ..diagnostics.scorecard import Scorecard
+from ..diagnostics.scorecard import Scorecard, Scorecards
 from ..engine.effects import Effects, Inputs, Output
 from ..engine.pool import PoolCore
 from ..engine.pools import Pools
@@ -52,6 +52,7 @@ class Run:
 
     With `hindsight`, the jobs are also kept, while they are few enough, for the best lower bound.
     `prepare` sees each pool before its first event. Unless `scored`, there are no scorecards.
+    `decide` reads the effects of each call, and assigns the jobs of pools that leave that to it.
     """
 
     def __init__(
@@ -61,14 +62,15 @@ class Run:
         hindsight: bool = True,
         scored: bool = True,
         prepare: Callable[[PoolCore], object] | None = None,
+        decide: Callable[[Effects], list[Assignment]] | None = None,
     ) -> None:
-        self._scored, self._prepare = scored, prepare
+        self._scored, self._prepare, self._decide = scored, prepare, decide
         self.pools = Pools(settings, topics, self._observe)
         self.rejected = 0
         self.homeless = 0  # of those, jobs with one `cost` that found no machine
         self.first_rejections: list[tuple[int, Rejection]] = []  # each with its line
         self.first_notices: dict[str, dict[str, Any]] = {}  # the details of one of each kind
-        self._cards: dict[str, Scorecard] = {}
+        self._cards = Scorecards()
         self._budget = Budget() if hindsight else None
         self._offset = 0
         self._unscored: list[Assignment] = []
@@ -102,6 +104,9 @@ class Run:
 
     def _account(self, batch: Sequence[Entry], effects: Effects) -> list[Output]:
         self._offset += len(batch)
+        if effects.journal:
+            self._unscored += self._decide(effects) if self._decide else ()
+            self._cards.read(effects)
         for _, notice in effects.notices:
             self.first_notices.setdefault(notice.event, notice.details)
         for output in effects.outputs:

@@ -8,7 +8,7 @@ import random
 import numpy as np
 
 from glbstream.codec.stored import Stored
-from glbstream.diagnostics import Scorecard
+from glbstream.diagnostics.scorecard import Scorecard, Scorecards
 from glbstream.engine.effects import Effects, Inputs
 from glbstream.engine.pools import Pools
 from glbstream.events import Assignment, Done, Job, Machine, Result
@@ -17,19 +17,22 @@ from glbstream.settings import PoolSettings
 
 
 class Rig:
-    def __init__(self, on_start=Scorecard, **settings):
+    def __init__(self, scored=True, **settings):
         self.settings = PoolSettings.parse({"policy": "greedy"} | settings)
-        self.pools = Pools({"default": self.settings}, TOPICS, on_start)
-        self.pools.open("default", Effects())
+        self.cards, effects = Scorecards(), Effects()
+        self.pools = Pools({"default": self.settings}, TOPICS, self.cards.add if scored else None)
+        self.pools.open("default", effects)
+        self.cards.read(effects)
         self.assignments = []
         self.store = {}
 
     @property
     def card(self):
-        return self.pools["default"].observer
+        return self.cards.get("default")
 
     def apply(self, events, times=None):
-        outcomes = self.outcomes = self.pools.apply(Inputs.of(events, times=times)).bodies()
+        effects = self.cards.read(self.pools.apply(Inputs.of(events, times=times)))
+        outcomes = self.outcomes = effects.bodies()
         assignments = [outcome for outcome in outcomes if isinstance(outcome, Assignment)]
         self.assignments += assignments
         return assignments
@@ -45,7 +48,7 @@ class Rig:
 
     def configure(self, **changes):
         self.settings = self.settings.replace(**changes)
-        self.pools.configure({"default": self.settings})
+        self.cards.read(self.pools.configure({"default": self.settings}))
 
     def save(self):
         """Returns the bytes of the scorecard's records that changed."""
@@ -62,7 +65,7 @@ class Rig:
         stored = Stored(self.store.items())
         self.pools = Pools({"default": self.settings}, TOPICS)
         self.pools.restore({"default": stored})
-        Scorecard.restore(self.pools["default"], stored)
+        self.cards["default"] = Scorecard.restore(self.pools["default"], stored)
 
 
 def queue_rig(**settings):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from glbstream import SmoothBaseline
-from glbstream.diagnostics import Diagnostics, Scorecard
+from glbstream.diagnostics import Diagnostics
 from glbstream.events import Assignment, Done, Job, Machine
 from glbstream.workloads.generators import gangs, unrelated
 
@@ -81,7 +81,10 @@ def test_batching_reports_and_restarts_change_nothing(settings):
 @pytest.mark.parametrize("load", ["total", "open"])
 def test_a_shadow_reaches_what_its_policy_would(load):
     log, shadows = busy_log(800), ["round-robin", "earliest-finish", "auto"]
-    rigs = [Rig(load=load, shadows=shadows), *(Rig(None, load=load, policy=s) for s in shadows)]
+    rigs = [
+        Rig(load=load, shadows=shadows),
+        *(Rig(scored=False, load=load, policy=s) for s in shadows),
+    ]
     for rig in rigs:
         rig.feed(log[:400]).configure(p=5)
         rig.feed(log[400:])
@@ -101,8 +104,8 @@ def test_a_new_shadow_takes_over_from_the_real_loads_and_an_old_one_leaves_no_re
 
 
 def test_a_late_scorecard_counts_from_zero():
-    rig = Rig(None, machines="a,b").feed(unit_jobs(0, 100))
-    Scorecard(rig.pools["default"])
+    rig = Rig(scored=False, machines="a,b").feed(unit_jobs(0, 100))
+    rig.cards.add(rig.pools["default"])
     rig.feed(unit_jobs(100, 120)).restart()
     report = rig.card.report()
     assert (report.since, report.jobs, report.loads) == (100, 20, {"a": 10, "b": 10})

@@ -6,7 +6,7 @@ import msgpack
 import pytest
 
 from glbstream import Done, Job, Machine, Pool, RejectedError, codec, limits
-from glbstream.diagnostics import Scorecard
+from glbstream.diagnostics.scorecard import Scorecards
 from glbstream.engine.effects import Inputs
 from glbstream.engine.pools import Pools
 from glbstream.events import Heartbeat, Rejection, Tick
@@ -59,12 +59,13 @@ def reconfigured(rules, before, change):
         [e for e in unrelated(jobs=600, machines=8, seed=1) if isinstance(e, Job)],
         {"*": before},
     )
-    pools = pools_under(rules, settings, Scorecard)
-    first = answers(pools, jobs[:300])
-    pools.configure({"*": PoolSettings.parse(before | change)}, rules)
-    second = answers(pools, jobs[300:])
-    pools["default"].observer.published(first + second)
-    return [(a.machine, a.epoch) for a in second], pools["default"].observer.report()
+    cards = Scorecards()
+    pools = pools_under(rules, settings, cards.add)
+    first = cards.read(pools.apply(Inputs.of(jobs[:300]))).bodies()
+    cards.read(pools.configure({"*": PoolSettings.parse(before | change)}, rules))
+    second = cards.read(pools.apply(Inputs.of(jobs[300:]))).bodies()
+    cards["default"].published(first + second)
+    return [(a.machine, a.epoch) for a in second], cards["default"].report()
 
 
 @pytest.mark.parametrize("policy", ["auto", "simultaneous"])

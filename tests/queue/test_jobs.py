@@ -227,8 +227,10 @@ def test_each_ended_attempt_is_reported_to_whoever_watches():
     rig.send(id=1, cost=4)
     for report in ({"error": "no"}, {}):
         rig.now += 3
-        rig.pool.on_attempt = seen.append
+        rig.pool.keeps_journal = True
+        pool = rig.pool
         rig.send("done", id=1, **report)
+        seen += pool.effects.journal["default"]
     assert [(a.machine, a.start, a.end, a.outcome, a.error, a.on_machines) for a in seen] == [
         ("a", 0, 3, "failed", "no", {}),
         ("b", 3, 6, "finished", None, {"a": 2, "b": 4}),

@@ -2,15 +2,15 @@
 
 import heapq
 from collections import Counter
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ...codec.stored import Changes, Stored
-from ...engine.balancer import Balancer
-from ...engine.common import Mode
+from ...engine.journal import Configured, Fact, MachineChanged, OpenedAndEnded
 from ...engine.pool import PoolCore
 from ...engine.queue.view import EndedAttempt, QueueView
+from ...kernel.fleet import Fleet
 from ..figures import Flow, GroupUse, MachineUse, StuckJobs
 from .attempts import Attempts, Span, Stint, shortened
 from .busy import BusyTime
@@ -27,39 +27,45 @@ _KINDS = ("score.times", "score.busy", "score.attempts", "score.failures", "scor
 class FlowMeter:
     """It starts afresh when the pool's `load` changes."""
 
-    def __init__(self, pool: PoolCore) -> None:
-        self._pool = pool
+    def __init__(self, pool: PoolCore, fleet: Fleet, standing: Configured) -> None:
+        """Its owner keeps `fleet` as it stood at the fact that is being read."""
+        self._pool, self._fleet = pool, fleet
         self._keys: set[tuple[str, int]] = set()  # of its records in the store
-        self._begin()
+        self._begin(standing)
 
-    def _begin(self) -> None:
-        pool = self._pool
-        if isinstance(pool.mode, OpenPool):
-            pool.mode = pool.mode.mode
-        self._load, self._is_new = pool.settings.load, True
-        self._view: QueueView | OpenPool | None = pool.queue.view if pool.queue else None
-        # A simulation has a balancer of its own, which ends jobs with no event.
-        if self._load == "open" and type(pool.balancer) is Balancer:
-            self._view = OpenPool(pool, self._open_jobs_ended)
-            pool.mode = cast(Mode, self._view)
-        self._began = self._view.now if self._view else 0.0
+    def _begin(self, standing: Configured) -> None:
+        pool, load = self._pool, standing.settings.load
+        self._settings, self._began, self._is_new = standing.settings, standing.now, True
+        self._view: QueueView | OpenPool | None = None
+        if load == "queue" and pool.queue:
+            self._view = pool.queue.view
+        elif load == "open" and pool.is_deciding:
+            self._view = OpenPool(pool, self._fleet, standing)
         self._window, self._busy, self._attempts = Window(), BusyTime(), Attempts()
         self._endings: list[Stint] = []
-        for index in range(len(pool.fleet) if self._view else 0):
+        for index in range(len(self._fleet) if self._view else 0):
             self._busy.clear(index)
 
-    def configured(self) -> None:
-        if self._pool.settings.load != self._load:
-            self._begin()
+    def read(self, fact: Fact) -> None:
+        if type(fact) is EndedAttempt:
+            self._attempt_ended(fact)
+        elif type(fact) is OpenedAndEnded and isinstance(self._view, OpenPool):
+            self._open_jobs_ended(self._view.follow(fact))
+        elif type(fact) is MachineChanged:
+            self._machine_changed(fact)
+        elif type(fact) is Configured:
+            if fact.settings.load != self._settings.load:
+                self._begin(fact)
+            self._settings = fact.settings
 
-    def machine_changed(self, index: int, is_new: bool) -> None:
-        if is_new and self._view:
+    def _machine_changed(self, change: MachineChanged) -> None:
+        if change.is_new and self._view:
             self._add_up()
-            self._busy.clear(index)
+            self._busy.clear(change.index)
         if isinstance(self._view, OpenPool):
-            self._view.follow_fleet(index)
+            self._view.follow_fleet(change.index, change.now)
 
-    def attempt_ended(self, attempt: EndedAttempt) -> None:
+    def _attempt_ended(self, attempt: EndedAttempt) -> None:
         # A late success has been counted on its machine already, when it was written off.
         start = attempt.end if attempt.is_late else attempt.start
         index = 0 if attempt.is_late else self._index(attempt.machine)
@@ -72,11 +78,11 @@ class FlowMeter:
             self._add_up()
 
     def _index(self, machine: str) -> int:
-        return self._pool.fleet.index[machine]
+        return self._fleet.index[machine]
 
     def _open_jobs_ended(self, endings: list[Stint]) -> None:
         self._endings += endings
-        if timeout := self._pool.settings.job_timeout:
+        if timeout := self._settings.job_timeout:
             for stint in (own for own in endings if own.outcome in _FAILED):
                 self._attempts.failed(stint, 1, f"No done event came within {timeout:g} s.")
         if len(self._endings) >= _ENDINGS:

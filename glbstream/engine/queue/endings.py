@@ -70,7 +70,7 @@ def _take_late_success(state: QueueState, job: QueueJob, done: Done) -> bool:
     job.since, job.seconds = past.start, seconds
     if (index := state.pool.fleet.index.get(past.machine)) is not None:
         state.pool.balancer.ledger.table[index, TOTAL] += seconds
-    if state.pool.on_attempt:
+    if state.pool.keeps_journal:
         report_attempt(state, job, past.machine, "finished", seconds, None)
     _end(state, job, "finished", past.machine, seconds, result)
     return True
@@ -221,7 +221,7 @@ def _close(
         state.machines.unsaved.add(machine.index)
     may_run = job.costs is None or job.cost_on(machine) is not None
     state.learner.ended(job, machine, seconds if may_run else None)
-    if state.pool.on_attempt:
+    if state.pool.keeps_journal:
         report_attempt(state, job, machine.name, outcome, seconds, error)
     if process.held and outcome not in ("lost", "handed back"):
         start_held(state, machine, process)

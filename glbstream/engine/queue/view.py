@@ -1,6 +1,6 @@
 """A queue pool as the monitor reads it. Nothing here changes anything.
 
-`Queue.view` says how things stand. A function in the pool's `on_attempt` is called with each
+`Queue.view` says how things stand. A pool that keeps a journal lists there each
 `EndedAttempt`. Times are seconds on the pool's clock, which leaves out outages and idle spells.
 """
 
@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from ...events import JobId
 from ...text import quoted
+from ..journal import Fact
 from ..learning.estimates import Estimates
 from .by_policy import open_seconds
 from .job import UNITS, QueueJob
@@ -25,7 +26,7 @@ _LINES_SEEN = 1000
 Outcome = Literal["finished", "failed", "timed out", "lost", "handed back", "cancelled", "stopped"]
 
 
-class EndedAttempt(Struct, frozen=True, gc=False):
+class EndedAttempt(Fact, frozen=True):
     """One that was written off and then succeeds is reported again, as "finished"."""
 
     id: JobId
@@ -197,8 +198,7 @@ def report_attempt(
     is_finished = outcome == "finished"
     on_machines, on_groups = _options(state, job, machine, seconds) if is_finished else ({}, {})
     is_late = bool(job.past) and any(past.seq == job.seq for past in job.past)
-    assert state.pool.on_attempt
-    state.pool.on_attempt(
+    state.pool.record(
         EndedAttempt(
             *(job.id, job.event.kind, job.seq, job.attempts, machine),
             *(job.arrived, job.since, state.clock.now, outcome, error),

@@ -62,7 +62,7 @@ class Simulation:
         is_shared, script = policy == SHARED_QUEUE, self.script
         placed, queued = PlacedMachines(script, is_shared), QueuedMachines(script)
         own = {name: _simulated(pool, policy) for name, pool in settings.items()}
-        run = Run(own, topics, hindsight, scored, placed.attach)
+        run = Run(own, topics, hindsight, scored, placed.attach, placed.decide)
         entries = track(script.entries(settings, is_true=is_shared))
         if any(pool.load == "queue" for pool in own.values()):
             queued.drive(run, entries)
