@@ -39,6 +39,10 @@ def serve(
         list[int] | None,
         typer.Option(metavar="CODE", help="An exit code that fails a job for good. Repeatable."),
     ] = None,
+    probe: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Answer /readyz here. Default: nowhere."),
+    ] = None,
 ) -> None:
     """Be a machine of a queue pool, and run a command for each job.
 
@@ -51,20 +55,32 @@ def serve(
     import signal
 
     from ..client.serving.command import Command
-    from ..client.serving.on_kafka import Serving
+    from ..client.serving.on_kafka import STOP_SECONDS, Serving
+    from ..client.serving.probe import answering_probes
+    from ..client.serving.processes import Processes, allow_files_for
+    from ..log.tasks import cancel
     from ..telemetry import logger
 
     settings = Settings.load(config, broker=broker, name=name)
     own_name = socket.gethostname() if machine is None else machine
     event = Machine(own_name, UNSET if group is None else group, pool=pool, slots=slots)
 
+    processes = Processes(STOP_SECONDS)
+    handler = Command(processes, command, final_exit or ())
+    allow_files_for(slots)
+
     async def run() -> None:
-        with Command(command, final_exit or ()) as handler:
-            serving = Serving(settings, event, handler, grace)
-            for number in (signal.SIGTERM, signal.SIGINT):
-                asyncio.get_running_loop().add_signal_handler(number, serving.stop)
-            await serving.run()
+        serving = Serving(settings, event, handler, grace)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, serving.stop)
+        with answering_probes(probe, serving.instance):
+            reaping = asyncio.create_task(processes.reap_orphans())
+            try:
+                await serving.run()
+            finally:
+                await cancel(reaping)
 
     logger.configure()
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # We say why we wait.
-    asyncio.run(run())
+    with processes:
+        asyncio.run(run())

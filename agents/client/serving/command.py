@@ -1,115 +1,116 @@
 """A handler that runs a command. A job's text reaches it only by standard input and variables."""
 
 import asyncio
+import bisect
 import contextlib
-import os
 import shutil
 import signal
-import subprocess
-import sys
+import time
 from collections.abc import Collection, Sequence
-from typing import Self
 
-from glbstream import codec
+from glbstream import codec, limits
 from glbstream.errors import InputError
 from glbstream.events import Assignment
 from glbstream.text import quoted
 
-from . import family
-from .instance import AttemptError, FinalError
-from .on_kafka import STOP_SECONDS
+from .pipes import Tail, feeding
+from .processes import Processes
+from .reports import AttemptError, FinalError, Noted
 from .slots import job_headers
 
-_KEPT = {1: 65_536, 2: 3_500}  # bytes, of the ends of standard output and standard error
-_WITHHELD = ("GLB_SASL_", "GLB_TLS_KEY_", "GLB_OAUTH_", "TRACEPARENT", "TRACESTATE")
-_DRAIN_SECONDS = 1.0
+_ERROR_BYTES = 3_500  # of the end of standard error
+_ENVELOPE_BYTES = 10_000  # for all but the result in a report, with the longest id and names
+_QUIET_SECONDS, _DRAIN_SECONDS = 5.0, 60.0
+_SIGNAL_SECONDS = 1.0
+# A shell exits with 128 more than the number of the signal that ended its child.
+_STOPPED = [code for number in (signal.SIGTERM, signal.SIGINT) for code in (-number, 128 + number)]
 
 
 class Command:
-    """A context manager. No process that it started outlives the block, or this process."""
-
-    def __init__(self, arguments: Sequence[str], final_codes: Collection[int] = ()) -> None:
-        if os.name != "posix":
-            raise InputError("Serving a command needs Linux or macOS. Use Client.serve instead.")
+    def __init__(
+        self, processes: Processes, arguments: Sequence[str], final_codes: Collection[int] = ()
+    ) -> None:
         if not shutil.which(arguments[0]):
             raise InputError(
                 f"Cannot run {quoted(arguments[0])}: it is not found, or not executable. No shell "
                 "is used, so give a program and its arguments, as in: -- ./run.sh --fast"
             )
-        self._arguments, self._final_codes = arguments, final_codes
-        self._environment = {k: v for k, v in os.environ.items() if not k.startswith(_WITHHELD)}
+        self._processes, self._arguments, self._final_codes = processes, arguments, final_codes
 
-    def __enter__(self) -> Self:
-        self._guard = subprocess.Popen(
-            [sys.executable, "-I", "-S", family.__file__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            bufsize=0,
-            env=self._environment,
-            start_new_session=True,
-        )
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._guard.communicate()
-
-    async def __call__(self, assignment: Assignment) -> str:
-        run = _Run(self)
-        transport, _ = await asyncio.get_running_loop().subprocess_exec(
-            lambda: run,
-            *self._arguments,
-            env=self._environment | _variables(assignment),
-            start_new_session=True,
-        )
-        session = transport.get_pid()
-        try:
-            stdin = transport.get_pipe_transport(0)
-            assert isinstance(stdin, asyncio.WriteTransport)
-            stdin.write(codec.encode_json(assignment.payload) + b"\n")
-            stdin.write_eof()
-            await run.exited.wait()
-        except asyncio.CancelledError:
-            family.signal_family(session, signal.SIGTERM)
-            await _wait(run.exited, STOP_SECONDS)
-            raise
-        finally:
-            family.signal_family(session, signal.SIGKILL)
-            self.tell_guard(-session)
-            with contextlib.closing(transport):
-                await _wait(run.closed, _DRAIN_SECONDS)
-        if not (code := transport.get_returncode()):
-            return run.end_of(1)
+    async def __call__(self, assignment: Assignment) -> str | Noted:
+        line, room = _input(assignment), _room()
+        async with self._processes.started(self._arguments, _variables(assignment)) as child:
+            child.pipes.enter_context(feeding(child.process.stdin, line))
+            output = child.pipes.enter_context(Tail(child.process.stdout, room))
+            errors = child.pipes.enter_context(Tail(child.process.stderr, _ERROR_BYTES))
+            await child.exited.wait()
+            await _drain(output, errors)
+            is_whole = output.closed.is_set()
+        if not (code := child.process.returncode):
+            return _result(output, room, is_whole)
+        if code in _STOPPED:  # If it was a supervisor's signal, ours may be a moment behind it.
+            await asyncio.sleep(_SIGNAL_SECONDS)
         how = f"exited with {code}" if code > 0 else f"was killed by signal {-code}"
+        why = ("…" if errors.is_cut else "") + errors.data.decode(errors="replace")
         kind = FinalError if code in self._final_codes else AttemptError
-        raise kind(f"The command {how}. {run.end_of(2)}".strip())
-
-    def tell_guard(self, change: int) -> None:
-        assert self._guard.stdin
-        with contextlib.suppress(OSError, ValueError):  # It has ended, and so are we.
-            self._guard.stdin.write(b"%+d\n" % change)
+        raise kind(f"The command {how}. {why}".strip())
 
 
-class _Run(asyncio.SubprocessProtocol):
-    def __init__(self, command: Command) -> None:
-        self.exited, self.closed = asyncio.Event(), asyncio.Event()
-        self._command, self._ends = command, {fd: bytearray() for fd in _KEPT}
+async def _drain(output: Tail, errors: Tail) -> None:
+    """Wait for both pipes to close, since a filter may still be writing when its script exits.
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        assert isinstance(transport, asyncio.SubprocessTransport)
-        self._command.tell_guard(transport.get_pid())
+    A process that is only left in the background holds them too, so a silence ends the wait.
+    """
+    size, give_up_at = -1, time.monotonic() + _DRAIN_SECONDS
+    while output.size > size and time.monotonic() < give_up_at:
+        size = output.size
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_QUIET_SECONDS):
+                await output.closed.wait()
+                await errors.closed.wait()
+        if output.closed.is_set():
+            return
 
-    def pipe_data_received(self, fd: int, data: bytes) -> None:
-        self._ends[fd] += data
-        del self._ends[fd][: -_KEPT[fd]]
 
-    def process_exited(self) -> None:
-        self.exited.set()
+def _result(output: Tail, room: int, is_whole: bool) -> str | Noted:
+    """The output as text that takes at most `room` bytes as JSON."""
+    notes, data = [], output.data
+    text = data.decode(errors="replace")
+    if text.encode() != data:
+        notes.append("The output was not UTF-8, and each byte that did not fit is now U+FFFD.")
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.closed.set()
+    def fits_from(start: int) -> bool:
+        return len(codec.encode_json(text[start:])) <= room
 
-    def end_of(self, fd: int) -> str:
-        return self._ends[fd].decode(errors="replace")
+    start = 0 if fits_from(0) else bisect.bisect_left(range(len(text)), True, key=fits_from)
+    if start or output.is_cut:
+        notes.append(
+            f"The output had {output.size:,} bytes, which is more than a result can hold. "
+            f"These are its last {len(text) - start:,} characters."
+        )
+    if not is_whole:
+        notes.append(
+            "The output may lack its end: a process that the command left running still held it "
+            "open, and was ended."
+        )
+    return Noted(text[start:], " ".join(notes)) if notes else text
+
+
+def _room() -> int:
+    """The bytes that a result may take. It is published with its job's headers."""
+    headers = sum(len(name.encode()) + len(value or b"") for name, value in job_headers.get(()))
+    most = min(limits.EVENT_BYTES, limits.QUEUED_RECORD_BYTES - headers)
+    return max(most - _ENVELOPE_BYTES, 2)
+
+
+def _input(assignment: Assignment) -> bytes:
+    try:
+        return codec.encode_json(assignment.payload) + b"\n"
+    except (TypeError, ValueError) as error:
+        raise FinalError(
+            f"A command takes its payload as JSON, which cannot hold this one: {error}. "
+            "Send plain values, or serve the job with a Python function."
+        ) from None
 
 
 def _variables(assignment: Assignment) -> dict[str, str]:
@@ -124,9 +125,3 @@ def _variables(assignment: Assignment) -> dict[str, str]:
         if name.lower() in ("traceparent", "tracestate") and text.isprintable() and len(text) < 999:
             variables[name.upper()] = text
     return variables
-
-
-async def _wait(event: asyncio.Event, seconds: float) -> None:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()

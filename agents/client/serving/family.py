@@ -1,50 +1,121 @@
-"""Ending a command with all that it started. Each command leads a session of its own.
+"""Finding and ending a process with all that it started.
 
-Run as a program, this is the guard. It reads "+SESSION" and "-SESSION" lines, and when they end,
-because `serve` has ended in any way at all, it kills the sessions that are left.
+A family's first process leads a session, and has a mark in its environment. A process belongs to
+the family if it is in that session, or has that mark, or descends from one that belongs.
+
+Run as a program, this is the guard. It reads "+LEADER MARK" and "-LEADER MARK" lines, and when they
+end, because `serve` has ended in any way at all, it kills the families that are left. So this file
+imports nothing of ours.
 """
 
 import contextlib
+import math
 import os
 import signal
 import sys
+import time
+
+import psutil
+
+MARK = "GLBSTREAM_FAMILY"
+_GONE = (psutil.Error, OSError)  # The process has ended, or is another user's.
+_FRESH_SECONDS = 10.0  # We trust that no id is given to a second process within this time.
+_ROUNDS = 3
+_KILL_SECONDS = 0.5
 
 
-def signal_family(session: int, number: int) -> None:
-    members = _members(session)
-    with contextlib.suppress(OSError):
-        os.killpg(session, number)
-    for pid in members:
-        with contextlib.suppress(OSError):
-            if os.getpgid(pid) != session:
-                os.kill(pid, number)
+class Census:
+    """Each process's mark. Reading environments is slow, so it reads those of new ids only."""
+
+    def __init__(self) -> None:
+        self._marks: dict[int, str | None] = {}
+        self._taken_at = -math.inf
+
+    def take(self) -> dict[int, str | None]:
+        marks = self._marks if time.monotonic() < self._taken_at + _FRESH_SECONDS else {}
+        # We look again for a daemon that forks as we read, or that is between two programs and so
+        # shows no environment.
+        for rounds_left in reversed(range(_ROUNDS)):
+            pids = psutil.pids()
+            if not (new := [pid for pid in pids if pid not in marks]):
+                break
+            for pid in new:
+                if (environment := _environment(pid)) or not rounds_left:
+                    marks[pid] = environment.get(MARK)
+        self._marks, self._taken_at = {pid: marks[pid] for pid in pids}, time.monotonic()
+        return self._marks
 
 
-def _members(session: int) -> set[int]:
-    """On Linux: the session's processes, and their descendants that have left it."""
-    names = os.listdir("/proc") if sys.platform == "linux" else []
-    pids, members = [int(name) for name in names if name.isdigit()], set()
-    for pid in pids:
-        with contextlib.suppress(OSError):
-            if os.getsid(pid) == session:
-                members.add(pid)
-    parents = {}
-    for pid in pids if members else ():
-        with contextlib.suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as stat:
-            parents[pid] = int(stat.read().rpartition(b")")[2].split()[1])
-    while children := {pid for pid, parent in parents.items() if parent in members} - members:
-        members |= children
-    return members
+class Family:
+    def __init__(self, leader: int, mark: str, census: Census) -> None:
+        self.leader, self.mark, self._census = leader, mark, census
+        self._seen: set[psutil.Process] = set()  # One stays ours when its parent ends.
+
+    def members(self) -> set[psutil.Process]:
+        """Those that are alive now."""
+        found = set(filter(_is_alive, self._seen))
+        for pid, mark in self._census.take().items():
+            try:
+                if mark == self.mark or (pid and os.getsid(pid) == self.leader):
+                    found.add(psutil.Process(pid))
+            except _GONE:
+                continue
+        pids = {process.pid for process in found}
+        for process in list(found):
+            with contextlib.suppress(*_GONE):
+                if process.ppid() not in pids:
+                    found.update(process.children(recursive=True))
+        self._seen = set(filter(_is_alive, found))
+        return self._seen
+
+    def is_alive(self) -> bool:
+        return any(map(_is_alive, self._seen)) or bool(self.members())
+
+    def signal(self, number: int) -> bool:
+        """Send each member the signal, once. Returns whether there was any."""
+        if not (members := self.members()):
+            return False
+        with contextlib.suppress(OSError):  # This also reaches one that was forked just now.
+            os.killpg(self.leader, number)
+        for process in members:
+            with contextlib.suppress(*_GONE):
+                if os.getpgid(process.pid) != self.leader:
+                    process.send_signal(number)
+        return True
+
+    def kill(self) -> None:
+        """Again and again, since members may fork meanwhile. One may be beyond our rights."""
+        give_up_at = time.monotonic() + _KILL_SECONDS
+        while self.signal(signal.SIGKILL) and time.monotonic() < give_up_at:
+            time.sleep(0.002)
+
+
+def _environment(pid: int) -> dict[str, str]:
+    try:
+        return psutil.Process(pid).environ()
+    except _GONE:
+        return {}
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except _GONE:
+        return False
 
 
 def _guard() -> None:
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    sessions = set()
-    for change in map(int, sys.stdin):
-        sessions.add(change) if change > 0 else sessions.discard(-change)
-    for session in sessions:
-        signal_family(session, signal.SIGKILL)
+    families = set()
+    for line in sys.stdin:
+        if line[0] == "+":
+            families.add(line[1:])
+        else:
+            families.discard(line[1:])
+    census = Census()
+    for leader, mark in map(str.split, families):
+        Family(int(leader), mark, census).kill()
 
 
 if __name__ == "__main__":

@@ -8,41 +8,24 @@ Any thread may call any method.
 
 import secrets
 import threading
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from glbstream import codec
 from glbstream.codec.nesting import is_msgpack
-from glbstream.events import (
-    Assignment,
-    Done,
-    Heartbeat,
-    Leave,
-    Machine,
-    RejectedError,
-)
+from glbstream.events import Assignment, Done, Heartbeat, Leave, Machine
 
 from ...log.columns import Headers, Record
 from ...log.protocol import Row
 from ...telemetry.logger import logger
 from ..rows import row_of
+from .reports import AttemptError, FinalError, Raised, failure, success
 
-_ERROR_CHARS = 4000
-_NOT_JSON = (
-    "The job came as JSON, which cannot hold bytes, NaN, infinity, times or keys that are not text."
-)
+__all__ = ["Attempt", "AttemptError", "FinalError", "Instance", "Raised"]
+
 _BEAT_UNWELCOMED, _LONGEST_BEAT = 5.0, 10.0
 _BEATS_IN_TIMEOUT = 4
-
-
-class FinalError(Exception):
-    """Raise this in a handler to fail the job for good, with no further attempt."""
-
-
-class AttemptError(Exception):
-    """A failure whose message is all that there is to say."""
 
 
 @dataclass(slots=True, eq=False)
@@ -51,6 +34,7 @@ class Attempt:
     headers: Headers
     is_packed: bool  # whether the job, and so its result, is MessagePack
     stopped: str | None = None  # why
+    is_recalled: bool = False  # whether it was the pool that stopped it
     interrupt: Callable[[], object] | None = None  # set by the slot, if it can be interrupted
 
 
@@ -122,6 +106,8 @@ class Instance:
                     Attempt(order.assignment, record.headers, is_msgpack(record.value or b""))
                 )
             elif order.type == "stop" and order.seq is not None:
+                if attempt := self._running.get(order.seq):
+                    attempt.is_recalled = True
                 self._stop(order.seq, order.reason or "stopped")
             elif order.type == "welcome":
                 timeout = order.machine_timeout or _BEATS_IN_TIMEOUT * _LONGEST_BEAT
@@ -137,13 +123,15 @@ class Instance:
 
     def finish(self, attempt: Attempt, outcome: Any, seconds: float | None) -> Attempt | None:
         """Report what the handler returned or raised. Returns the slot's next attempt."""
-        report = _report(attempt, outcome, seconds)
+        report = self._report(attempt, outcome, seconds)
         with self._lock:
             if self._running.pop(attempt.assignment.seq, None) is None:
                 return None
             self._outgoing.append(report)
             self._is_beat_due |= attempt.stopped is not None  # Its room is free again.
             self._wake()
+            if self.is_stopping:
+                self._leave()
             if not self._waiting:
                 return None
             seq = next(iter(self._waiting))
@@ -153,13 +141,31 @@ class Instance:
     def leave(self) -> None:
         """Take nothing new, and hand back what has not started."""
         with self._lock:
+            self.is_stopping = True
             self._leave()
 
     def stop_all(self, reason: str) -> None:
+        """Interrupt what runs. Those attempts cost their jobs nothing."""
         with self._lock:
+            self.is_stopping = True
             self._leave()
             for seq in self._running:
                 self._stop(seq, reason)
+
+    def _report(self, attempt: Attempt, outcome: Any, seconds: float | None) -> Row:
+        job = attempt.assignment
+        done = Done(job.id, job.pool, job.seq, seconds, machine=self.machine.name)
+        if not isinstance(outcome, Raised):
+            outcome = success(done, outcome, attempt.is_packed)
+            if not isinstance(outcome, Raised):
+                row: Row = outcome
+                return row
+        is_stopping = self.is_stopping and not attempt.is_recalled
+        done = failure(done, outcome.error, attempt.stopped, is_stopping)
+        details = {"traceback": done.traceback} if done.traceback and not attempt.stopped else {}
+        what = "attempt interrupted" if done.interrupted else "attempt failed"
+        logger.warning(what, id=job.id, attempt=job.attempt, error=done.error, **details)
+        return row_of(done)[1]
 
     def _take(self, attempt: Attempt) -> None:
         seq = attempt.assignment.seq
@@ -201,45 +207,3 @@ class Instance:
         if not self._is_notified:
             self._is_notified = True
             self._notify()
-
-
-class Raised:
-    """An outcome that is a failure. A handler may return an exception as its result."""
-
-    def __init__(self, error: BaseException) -> None:
-        self.error = error
-
-
-def _report(attempt: Attempt, outcome: Any, seconds: float | None) -> Row:
-    job = attempt.assignment
-    if not isinstance(outcome, Raised):
-        try:
-            row = row_of(Done(job.id, job.pool, job.seq, seconds, outcome))[1]
-            if is_msgpack(row[1] or b"") and not attempt.is_packed:
-                raise RejectedError("invalid", _NOT_JSON)
-            return row
-        except Exception as refusal:  # Doing the work again would end the same way.
-            why = refusal.message if isinstance(refusal, RejectedError) else _described(refusal)
-            outcome = Raised(FinalError(f"The job ran, but its result cannot be sent. {why}"))
-    error = outcome.error
-    text = f"It was stopped: {attempt.stopped}." if attempt.stopped else _described(error)
-    details: dict[str, Any] = {"id": job.id, "attempt": job.attempt, "error": text}
-    if not (attempt.stopped or isinstance(error, FinalError | AttemptError)):
-        frames = traceback.extract_tb(error.__traceback__)[1:]
-        details["at"] = [
-            f"{frame.filename}:{frame.lineno} in {frame.name}" for frame in frames[-8:]
-        ]
-    logger.warning("attempt failed", **details)
-    retry = not isinstance(error, FinalError)
-    return row_of(Done(job.id, job.pool, job.seq, seconds, None, text, retry))[1]
-
-
-def _described(error: BaseException) -> str:
-    name = type(error).__name__
-    try:
-        text = str(error)
-    except Exception:
-        text = ""
-    if not (text and isinstance(error, FinalError | AttemptError)):
-        text = f"{name}: {text}" if text else name
-    return text[:_ERROR_CHARS].encode(errors="backslashreplace").decode()

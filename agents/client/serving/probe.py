@@ -14,7 +14,7 @@ from .instance import Instance
 
 
 @contextlib.contextmanager
-def probe(address: str | None, instance: Instance) -> Iterator[None]:
+def answering_probes(address: str | None, instance: Instance) -> Iterator[None]:
     """Answer at `address`, if there is one. It has threads of its own, so a handler may block."""
     if not address:
         yield

@@ -4,18 +4,21 @@ import asyncio
 import contextlib
 import contextvars
 import inspect
+import os
 import queue
+import signal
 import threading
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, NoReturn
 
 from glbstream.errors import InputError
 from glbstream.events import Assignment, Machine
 
 from ...log.columns import Headers
 from ..rows import row_of
-from .instance import Attempt, Instance, Raised
+from .instance import Attempt, Instance
+from .reports import Raised
 
 Handler = Callable[[Assignment], Any]
 job_headers: contextvars.ContextVar[Headers] = contextvars.ContextVar("job_headers")
@@ -41,7 +44,7 @@ class Slots:
         self._loop, self._context = asyncio.get_running_loop(), contextvars.copy_context()
         self._tasks: set[asyncio.Task[None]] = set()
         self._for_threads: queue.SimpleQueue[Attempt | None] = queue.SimpleQueue()
-        self._idle_threads = threading.Semaphore(0)
+        self._idle_threads, self._process = threading.Semaphore(0), os.getpid()
 
     def close(self) -> None:
         """Let the threads end. One whose handler never returns does not keep the program alive."""
@@ -61,6 +64,8 @@ class Slots:
         outcome = await self._outcome(attempt, lambda: self._handler(attempt.assignment))
         if following := self._finish(attempt, outcome, began):
             self._as_task(following)
+        if isinstance(outcome, Raised) and _is_ctrl_c(outcome.error):
+            raise outcome.error
 
     async def _outcome(self, attempt: Attempt, call: Callable[[], Awaitable[Any]]) -> Any:
         task = asyncio.current_task()
@@ -68,7 +73,7 @@ class Slots:
         attempt.interrupt = lambda: self._soon(task.cancel)
         try:
             return Raised(asyncio.CancelledError()) if attempt.stopped else await call()
-        except (Exception, asyncio.CancelledError, SystemExit) as error:
+        except BaseException as error:
             return Raised(error)
 
     def _to_thread(self, attempt: Attempt) -> None:
@@ -87,6 +92,8 @@ class Slots:
         self._for_threads.put(None)
 
     def _run_plain(self, attempt: Attempt) -> Any:
+        if attempt.stopped:
+            return Raised(asyncio.CancelledError())
         try:
             outcome = self._handler(attempt.assignment)
             if inspect.isawaitable(outcome):  # as from a lambda that calls an async function
@@ -97,9 +104,29 @@ class Slots:
             return Raised(error)
 
     def _finish(self, attempt: Attempt, outcome: Any, began: float) -> Attempt | None:
+        if os.getpid() != self._process:
+            _exit_fork(outcome)
         seconds = round(time.perf_counter() - began, 6) if self._is_timed else None
         return self.instance.finish(attempt, outcome, seconds)
 
     def _soon(self, callback: Callable[[], object]) -> None:
         with contextlib.suppress(RuntimeError):  # The user's loop has ended.
             self._loop.call_soon_threadsafe(callback)
+
+
+def _is_ctrl_c(error: BaseException) -> bool:
+    """Whether Python may have raised this for a signal, which is meant for the whole program."""
+    return (
+        isinstance(error, KeyboardInterrupt)
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+
+
+def _exit_fork(outcome: Any) -> NoReturn:
+    """A fork that comes back out of the handler must not go on as a second copy of the machine."""
+    code = 0
+    if isinstance(outcome, Raised):
+        asked = outcome.error.code if isinstance(outcome.error, SystemExit) else 1
+        code = asked if isinstance(asked, int) else int(asked is not None)
+    os._exit(code)

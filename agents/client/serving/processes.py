@@ -1,0 +1,147 @@
+"""Being a good parent: each process that we start is waited for, and ends with its family."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import psutil
+
+from glbstream.errors import InputError
+
+from . import family
+from .family import MARK, Census, Family
+
+_WITHHELD = ("GLB_SASL_", "GLB_TLS_KEY_", "GLB_OAUTH_", "TRACEPARENT", "TRACESTATE")
+_OWN_FILES, _FILES_IN_SLOT = 64, 3
+_REAP_EVERY = 0.5  # seconds
+
+
+@dataclass(frozen=True, slots=True)
+class Child:
+    process: "subprocess.Popen[bytes]"  # with a pipe for each standard stream
+    family: Family
+    exited: asyncio.Event = field(default_factory=asyncio.Event)
+    # This is closed once the family has ended, so that no clean-up blocks on a full pipe.
+    pipes: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+
+
+class Processes:
+    """A context manager. Nothing that it started outlives the block, or this process."""
+
+    def __init__(self, stop_seconds: float) -> None:
+        """A family has `stop_seconds` between SIGTERM and SIGKILL."""
+        if os.name != "posix":
+            raise InputError("Serving a command needs Linux or macOS. Use Client.serve instead.")
+        self._stop_seconds, self._census = stop_seconds, Census()
+        self._environment = {k: v for k, v in os.environ.items() if not k.startswith(_WITHHELD)}
+        self._awaited: set[int] = set()
+
+    def __enter__(self) -> Self:
+        # The guard inherits this mask, so that no signal can end it while it is starting.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGINT])
+        try:
+            self._guard = subprocess.Popen(
+                [sys.executable, "-P", family.__file__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                bufsize=0,
+                env=self._environment,
+                start_new_session=True,
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self._awaited.add(self._guard.pid)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._guard.communicate()
+
+    @contextlib.asynccontextmanager
+    async def started(
+        self, arguments: Sequence[str], variables: Mapping[str, str]
+    ) -> AsyncIterator[Child]:
+        """Run a program. Whatever is left of its family is ended with the block."""
+        mark = secrets.token_hex(8)
+        process = subprocess.Popen(  # noqa: ASYNC220  No cancellation can come before we hold it.
+            arguments,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            bufsize=0,
+            env={**self._environment, **variables, MARK: mark},
+            start_new_session=True,
+        )
+        child = Child(process, Family(process.pid, mark, self._census))
+        with child.pipes:
+            for pipe in filter(None, (process.stdin, process.stdout, process.stderr)):
+                child.pipes.enter_context(pipe)
+            child.pipes.callback(self._tell_guard, "-", child.family)
+            try:
+                self._tell_guard("+", child.family)
+                self._wait_for(child)
+                yield child
+            finally:
+                await self._end(child)
+
+    async def _end(self, child: Child) -> None:
+        """Each of the family gets SIGTERM and the whole time, however soon its parent ends."""
+        if not child.family.signal(signal.SIGTERM):
+            return
+        kill_at = time.monotonic() + self._stop_seconds
+        try:
+            while child.family.is_alive() and time.monotonic() < kill_at:  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+        finally:
+            child.family.kill()
+
+    async def reap_orphans(self) -> None:
+        """Every orphan in a container becomes a child of its first process, which must reap it."""
+        while os.getpid() == 1:
+            for orphan in psutil.Process().children():
+                if orphan.pid not in self._awaited:
+                    with contextlib.suppress(ChildProcessError):
+                        os.waitpid(orphan.pid, os.WNOHANG)  # noqa: ASYNC222  It does not block.
+            await asyncio.sleep(_REAP_EVERY)
+
+    def _wait_for(self, child: Child) -> None:
+        loop, pid = asyncio.get_running_loop(), child.process.pid
+
+        def wait() -> None:
+            child.process.wait()
+            self._awaited.discard(pid)
+            with contextlib.suppress(RuntimeError):  # The loop has ended.
+                loop.call_soon_threadsafe(child.exited.set)
+
+        self._awaited.add(pid)
+        threading.Thread(target=wait, name=f"glbstream child {pid}", daemon=True).start()
+
+    def _tell_guard(self, change: str, about: Family) -> None:
+        assert self._guard.stdin
+        with contextlib.suppress(OSError, ValueError):  # It has ended, and so are we.
+            self._guard.stdin.write(f"{change}{about.leader} {about.mark}\n".encode())
+
+
+def allow_files_for(slots: int) -> None:
+    """Raise this process's limit on open files to what so many children need, or refuse them."""
+    import resource  # Windows has none.
+
+    needed = _OWN_FILES + _FILES_IN_SLOT * slots
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+    except (ValueError, OSError):
+        raise InputError(
+            f"--slots {slots} needs {needed:,} open files, and the limit is {soft:,}. "
+            "Raise it with `ulimit -n` or systemd's LimitNOFILE, or give fewer slots."
+        ) from None
