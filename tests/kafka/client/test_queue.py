@@ -173,7 +173,9 @@ def test_sigterm_waits_for_the_grace_and_a_second_signal_does_not(machines):
     machines.release()
     assert last.wait(60) == 0
     result = machines.results(1)["j"]
-    assert (result["status"], result["attempts"], result["result"]) == ("finished", 3, last.tag)
+    assert (result["status"], result["result"]) == ("finished", last.tag)
+    reports = [event for event in machines.published("jobs") if event.get("type") == "done"]
+    assert [report.get("interrupted") for report in reports] == [True, True, None]
 
 
 def test_the_commands(shared, machines, pool, tmp_path):

@@ -1,12 +1,15 @@
 """Faults against a queue pool with real `serve` processes, which are always kept busy."""
 
 import contextlib
+import itertools
 import json
 import random
 import signal
 import threading
 import time
 from collections import defaultdict
+
+import psutil
 
 from ..client.machines import Machines
 from ..deployment import wait_for
@@ -21,7 +24,8 @@ FAULTS = {
     "machine_kill_and_restart": 10,
     "machine_pause": 10,
     "machine_replace": 22,
-    "machine_sigterm": 22,
+    "machine_sigterm": 14,
+    "machine_tree_sigterm": 14,
     "sigkill": 5,
     "sigterm": 5,
     "sigkill_in_commit": 4,
@@ -48,6 +52,7 @@ class QueueSoak(Workers):
         self._ended, self._read = set(), 0
         self._in_hand = set()  # each job and process that a machine's own fault may cost a run
         self._sufferer = self._paused_machine = None
+        self._stopped_trees = set()
 
     def __enter__(self):
         self.mend()
@@ -80,6 +85,17 @@ class QueueSoak(Workers):
         machine = self._any_machine()
         machine.terminate()
         assert machine.wait(120) == 0, machine.output()
+
+    def machine_tree_sigterm(self):
+        """As systemd stops a service by default. The commands die of it, in any order."""
+        machine = self._any_machine()
+        root = psutil.Process(machine.pid)
+        tree = [root, *root.children(recursive=True)]
+        for process in self.draw.choice([tree, tree[::-1]]):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.terminate()
+        assert machine.wait(120) == 0, machine.output()
+        self._stopped_trees.add(machine.tag)
 
     def dispatcher_outage(self):
         self._start_long_job()
@@ -134,16 +150,23 @@ class QueueSoak(Workers):
         for run in self.machines.runs():
             runs[run.id].append(run.process)
         assert runs.keys() == results.keys()
+        interrupted = {e["id"] for e in self.machines.published("jobs") if e.get("interrupted")}
+        assert interrupted or len(self._stopped_trees) < 5, "No stop has hit a running command."
+        excused = self._in_hand | set(itertools.product(interrupted, self._stopped_trees))
         for id, processes in runs.items():
             assert results[id].get("result", processes[0]) in processes
-            undisturbed = [own for own in processes if (id, own) not in self._in_hand]
+            undisturbed = [own for own in processes if (id, own) not in excused]
             assert len(undisturbed) <= 1, f"{id} ran on {processes}."
             self.repeats += len(processes) - 1
+        spent = {id for id, result in results.items() if result["attempts"] > 1}
+        spent -= {id for id, _ in self._in_hand}
+        assert not spent, f"These spent an attempt, though no machine failed them: {sorted(spent)}"
         seqs = [assignment["seq"] for assignment in self.machines.published("assignments")]
         assert seqs == list(range(len(seqs)))
         return (
             f"{len(results):,} jobs: each had one result, and the {self.repeats} runs that were "
-            "repeated were in hand at their machine's own fault."
+            "repeated were in hand at their machine's own fault or stop. Planned stops "
+            f"interrupted {len(interrupted)} jobs, and spent no attempt."
         )
 
     def _give_work_to(self, worker):
