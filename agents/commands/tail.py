@@ -14,6 +14,7 @@ from glbstream.cli import options
 from glbstream.codec.nesting import is_msgpack
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings
+from glbstream.text import harmless_json
 
 from .common import Broker, Name, on_kafka
 
@@ -66,7 +67,9 @@ def tail(
         left = limit
         async with aclosing(chunks(log, topic, from_start or not follow, follow, pool)) as output:
             async for lines in output:
-                sys.stdout.buffer.write(b"".join(line + b"\n" for line in lines[:left]))
+                sys.stdout.buffer.write(
+                    harmless_json(b"".join(line + b"\n" for line in lines[:left]))
+                )
                 sys.stdout.buffer.flush()
                 if left is not None and (left := left - len(lines)) <= 0:
                     return

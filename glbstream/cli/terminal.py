@@ -10,7 +10,7 @@ from rich import progress
 from rich.cells import cell_len
 from rich.console import Console
 
-from ..text import printable
+from ..text import harmless_json, printable
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ def warn(text: str) -> None:
 
 def say_json(value: Any) -> None:
     sys.stdout.flush()
-    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
+    sys.stdout.buffer.write(harmless_json(msgspec.json.encode(value)) + b"\n")
     sys.stdout.buffer.flush()
 
 

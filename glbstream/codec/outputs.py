@@ -9,6 +9,7 @@ from msgspec import Raw, Struct
 from msgspec.structs import asdict, replace
 
 from ..events import Assignment, Order, Result
+from ..text import harmless_json
 from .encoding import encode_json, encode_lines, encode_msgpack
 from .nesting import is_msgpack
 from .passed_on import transcoded, unwrapped
@@ -35,7 +36,7 @@ def output_json(body: Assignment | Result, packed: bool) -> bytes:
     field = "payload" if isinstance(body, Assignment) else "result"
     if isinstance(value := transcoded(getattr(body, field), packed, False), Raw):
         body = replace(body, **{field: Raw(bytes(value).translate(None, b"\r\n"))})
-    return encode_json(body)
+    return harmless_json(encode_json(body))
 
 
 class _OpaqueAssignment(Assignment, frozen=True):

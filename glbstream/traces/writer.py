@@ -5,6 +5,7 @@ import re
 from typing import TextIO
 
 from ..events import Assignment
+from ..text import harmless
 
 _COLUMNS = ("id", "pool", "seq", "offset", "machine", "option", "load", "epoch", "phase")
 # A spreadsheet that splits cells at semicolons or tabs starts a cell after each of those too.
@@ -30,5 +31,8 @@ class CsvWriter:
 
 
 def _inert(cell: str | int) -> str | int:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+    What could steer a terminal that shows the file is spelled out.
+    """
+    return _FORMULA.sub("'", harmless(cell)) if isinstance(cell, str) else cell

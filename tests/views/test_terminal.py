@@ -157,7 +157,7 @@ def test_the_metrics_tell_the_same(troubled):
         ("pool_machines", "resting"): 0,
         ("group_backlog_seconds", "gpu"): 90,
         ("group_slots", "g"): 1,
-        ("machine_busy_ratio", ODD): 1,
+        ("machine_busy_ratio", ODD.replace("\x1b", r"\x1b")): 1,
     }
     assert {key: found[key] for key in expected} == expected
 
