@@ -5,7 +5,7 @@ COPY pyproject.toml README.md LICENSE ./
 COPY glbstream glbstream
 COPY agents agents
 COPY docker/compile.py docker/
-RUN python -m venv /opt/glbstream && /opt/glbstream/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/glbstream && /opt/glbstream/bin/pip install --no-cache-dir '.[msk]'
 ENV NUMBA_CACHE_DIR=/var/cache/glbstream
 RUN /opt/glbstream/bin/python docker/compile.py
 

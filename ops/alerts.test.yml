@@ -160,3 +160,57 @@ tests:
           - exp_labels: { severity: warning, pool: q }
             exp_annotations:
               summary: 'Pool q retries more than one attempt for every ten jobs that finish.'
+
+  - name: the monitor goes away after ten good minutes
+    interval: 1m
+    input_series:
+      - { series: 'glbstream_ready{agent="monitor",instance="a"}', values: 1x10 stale }
+      - { series: 'glbstream_ready{agent="dispatcher",instance="b"}', values: 1x30 }
+    alert_rule_test:
+      - { eval_time: 15m, alertname: GlbstreamNoMonitor }
+      - eval_time: 16m
+        alertname: GlbstreamNoMonitor
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: "No monitor is ready, so the pools have no figures and no alerts." }
+
+  - name: a count that is first seen above 0 is news, and one that only changes workers is not
+    interval: 1m
+    input_series:
+      - { series: 'glbstream_pool_differences_total{pool="new",instance="b"}', values: _x20 1x70 }
+      - { series: 'glbstream_pool_differences_total{pool="well",instance="b"}', values: _x20 0x70 }
+      - { series: 'glbstream_dead_letters_total{reason="invalid",instance="b"}', values: _x20 1x70 }
+      - { series: 'glbstream_pool_timed_out_total{pool="new",instance="b"}', values: _x20 1x70 }
+      - { series: 'glbstream_pool_lost_machines_total{pool="moved",instance="a"}', values: 4x5 stale }
+      - { series: 'glbstream_pool_lost_machines_total{pool="moved",instance="b"}', values: _x20 4x70 }
+      - { series: 'glbstream_pool_lost_machines_total{pool="grew",instance="a"}', values: 4x5 stale }
+      - { series: 'glbstream_pool_lost_machines_total{pool="grew",instance="b"}', values: _x20 5x70 }
+    alert_rule_test:
+      - eval_time: 21m
+        alertname: GlbstreamOutputsDiffer
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: new }
+            exp_annotations:
+              summary: 'Pool new has published outputs that its replay does not give. Run: glbstream verify'
+      - eval_time: 21m
+        alertname: GlbstreamDeadLetters
+        exp_alerts:
+          - exp_labels: { severity: warning, reason: invalid }
+            exp_annotations:
+              summary: "There are new invalid dead letters. Run: glbstream tail --dead-letters --no-follow"
+      - eval_time: 21m
+        alertname: GlbstreamJobsTimingOut
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: new }
+            exp_annotations:
+              summary: 'Jobs of pool new have timed out. For their machines, run: glbstream status'
+      - eval_time: 21m
+        alertname: GlbstreamMachineLost
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: grew }
+            exp_annotations:
+              summary: 'Pool grew has lost a machine. Run: glbstream status'
+      - { eval_time: 35m, alertname: GlbstreamDeadLetters }
+      - { eval_time: 35m, alertname: GlbstreamJobsTimingOut }
+      - { eval_time: 35m, alertname: GlbstreamMachineLost }
+      - { eval_time: 85m, alertname: GlbstreamOutputsDiffer }

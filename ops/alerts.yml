@@ -17,6 +17,14 @@ groups:
         annotations:
           summary: No dispatcher is ready, so no job is being assigned.
 
+      # Every alert on a pool is silent while there is no monitor.
+      - alert: GlbstreamNoMonitor
+        expr: absent(glbstream_ready{agent="monitor"} == 1)
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: No monitor is ready, so the pools have no figures and no alerts.
+
       - alert: GlbstreamNotReady
         expr: glbstream_ready == 0
         for: 5m
@@ -31,8 +39,12 @@ groups:
         annotations:
           summary: "The {{ $labels.agent }} is {{ $value }} records behind."
 
+      # `increase` misses a series whose first sample is not 0, so a new one counts whole.
       - alert: GlbstreamDeadLetters
-        expr: sum by (job, reason) (increase(glbstream_dead_letters_total[10m])) > 0
+        expr: |
+          sum by (job, reason) (
+            (glbstream_dead_letters_total unless last_over_time(glbstream_dead_letters_total[1d] offset 10m))
+            or increase(glbstream_dead_letters_total[10m])) > 0
         labels: { severity: warning }
         annotations:
           summary: "There are new {{ $labels.reason }} dead letters. Run: glbstream tail --dead-letters --no-follow"
@@ -47,7 +59,10 @@ groups:
           summary: The slowest 1% of commits take over a second. Check the brokers.
 
       - alert: GlbstreamOutputsDiffer
-        expr: increase(glbstream_pool_differences_total[1h]) > 0
+        expr: |
+          max by (job, pool) (
+            (glbstream_pool_differences_total unless glbstream_pool_differences_total offset 1h)
+            or increase(glbstream_pool_differences_total[1h])) > 0
         labels: { severity: critical }
         annotations:
           summary: "Pool {{ $labels.pool }} has published outputs that its replay does not give. Run: glbstream verify"
@@ -74,8 +89,12 @@ groups:
         annotations:
           summary: 'In pool {{ $labels.pool }}, group "{{ $labels.group }}" needs {{ $value | humanizeDuration }} to clear its backlog. Add machines.'
 
+      # A pool's counts move with it from worker to worker, so we compare with the last one known.
       - alert: GlbstreamMachineLost
-        expr: increase(glbstream_pool_lost_machines_total[10m]) > 0
+        expr: |
+          max by (job, pool) (glbstream_pool_lost_machines_total) > (
+            max by (job, pool) (last_over_time(glbstream_pool_lost_machines_total[1d] offset 10m))
+            or 0 * max by (job, pool) (glbstream_pool_lost_machines_total))
         labels: { severity: warning }
         annotations:
           summary: "Pool {{ $labels.pool }} has lost a machine. Run: glbstream status"
@@ -96,7 +115,10 @@ groups:
 
       # In an open pool, this is the only sign that a machine has died with jobs in hand.
       - alert: GlbstreamJobsTimingOut
-        expr: increase(glbstream_pool_timed_out_total[10m]) > 0
+        expr: |
+          max by (job, pool) (glbstream_pool_timed_out_total) > (
+            max by (job, pool) (last_over_time(glbstream_pool_timed_out_total[1d] offset 10m))
+            or 0 * max by (job, pool) (glbstream_pool_timed_out_total))
         labels: { severity: warning }
         annotations:
           summary: "Jobs of pool {{ $labels.pool }} have timed out. For their machines, run: glbstream status"

@@ -7,10 +7,12 @@ from typing import Any, get_args
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
 
 from glbstream.diagnostics.figures import Diagnostics, Flow
 from glbstream.engine.queue.machine import MACHINE_STATES
 from glbstream.events import Phase, Reason
+from glbstream.text import harmless
 
 from ..telemetry.counters import Counters
 from .service import Service
@@ -61,6 +63,9 @@ class Metrics(Collector):
         self._services, self._counters = services, counters
 
     def collect(self) -> Iterator[Metric]:
+        return map(_with_harmless_labels, self._families())
+
+    def _families(self) -> Iterator[Metric]:
         yield from self._worker()
         yield from self._counters.commit_seconds.collect()
         yield from self._phases()
@@ -129,20 +134,41 @@ def _of_fleets(flows: list[tuple[str, Flow]]) -> Iterator[Metric]:
     stuck = _gauge("pool_stuck_jobs", "Waiting jobs that no machine can run now.", "pool")
     states = _gauge("pool_machines", "Machines in each state.", "pool", "state")
     busy = _gauge("machine_busy_ratio", "The busiest machines' use of slots.", "pool", "machine")
+    unclaimed = _gauge(
+        "pool_unclaimed_seconds", "The waiting work that counts under no group's name.", "pool"
+    )
     for pool, flow in flows:
+        unclaimed.add_metric([pool], _unclaimed(flow))
         stuck.add_metric([pool], sum(own.jobs for own in flow.stuck))
         for state in _STATES:
             states.add_metric([pool, state], flow.states.get(state, 0))
         shares = {name: use.busy for name, use in flow.machines.items()}
         for name in heapq.nlargest(MACHINES_IN_POOL, shares, key=shares.__getitem__):
             busy.add_metric([pool, name], shares[name])
-    yield from (stuck, states, busy)
+    yield from (stuck, unclaimed, states, busy)
     for name, field, description in _OF_GROUP:
         family = _gauge(f"group_{name}", description, "pool", "group")
         for pool, flow in flows:
             for group in flow.groups:
                 family.add_metric([pool, group.name or ""], getattr(group, field))
         yield family
+
+
+def _unclaimed(flow: Flow) -> float:
+    """Every queue pool has this figure, so a query can tell an idle pool from an absent monitor."""
+    if not any(group.slots or group.backlog for group in flow.groups):
+        return flow.waiting  # Jobs that claim to cost nothing need a machine too.
+    return sum(group.backlog for group in flow.groups if group.name is None)
+
+
+def _with_harmless_labels(family: Metric) -> Metric:
+    """People read this page on terminals. Two names that now read the same are one series."""
+    samples: dict[tuple[str, ...], Sample] = {}
+    for sample in family.samples:
+        labels = {key: harmless(text).replace("\r", r"\r") for key, text in sample.labels.items()}
+        samples.setdefault((sample.name, *labels.values()), sample._replace(labels=labels))
+    family.samples = list(samples.values())
+    return family
 
 
 def _gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:

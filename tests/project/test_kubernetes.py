@@ -48,3 +48,13 @@ def test_each_probe_asks_for_a_page_that_a_worker_has(name):
     ]
     asked = {probe["httpGet"]["path"] for key, probe in container.items() if key.endswith("Probe")}
     assert asked == {route.path for route in probes.routes([])}
+
+
+def test_a_rollout_of_machines_waits_for_their_probe():
+    fleet = MANIFESTS["Deployment glbstream-fleet-cpu"]["spec"]
+    (container,) = fleet["template"]["spec"]["containers"]
+    address = container["args"][container["args"].index("--probe") + 1]
+    ports = {port["name"]: port["containerPort"] for port in container["ports"]}
+    asked = container["readinessProbe"]["httpGet"]
+    assert (f"0.0.0.0:{ports[asked['port']]}", asked["path"]) == (address, "/readyz")
+    assert fleet["strategy"]["rollingUpdate"]["maxUnavailable"] == 0
