@@ -32,6 +32,7 @@ from .look_back import latest
 from .patience import patiently
 from .rows import Sendable, headers_of, row_of
 from .serving.on_kafka import GRACE, Serving
+from .serving.probe import answering_probes
 from .serving.slots import Handler
 
 
@@ -154,11 +155,13 @@ class Client:
         group: str | None = None,
         pool: str = "default",
         grace: float = GRACE,
+        probe: str | None = None,
     ) -> None:
         """Be a machine of a queue pool: call `handler(assignment)` for each job, and report on it.
 
         The name defaults to the host's. SIGTERM, a cancellation or closing the client stops it:
         it takes nothing new, and gives what is running `grace` seconds. A second stops it at once.
+        With `probe`, which is HOST:PORT, it answers /readyz there.
         """
         link = self._link
         if callable(machine) and handler is None:
@@ -174,7 +177,8 @@ class Client:
 
         self._endings.add(end)
         try:
-            await serving.run()
+            with answering_probes(probe, serving.instance):
+                await serving.run()
         finally:
             self._endings.discard(end)
             ended.set()

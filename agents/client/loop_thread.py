@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from glbstream.errors import GlbstreamError, InputError
 
+from .forks import private_loop
 from .sender import CLOSED
 
 T = TypeVar("T")
@@ -16,7 +17,7 @@ T = TypeVar("T")
 
 class LoopThread:
     def __init__(self, name: str) -> None:
-        self._loop = asyncio.SelectorEventLoop()
+        self._loop = private_loop()
         self._closing, self._is_closed = asyncio.Event(), False
         self._lock = threading.RLock()
         self._thread = threading.Thread(target=self._main, name=name, daemon=True)

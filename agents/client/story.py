@@ -9,7 +9,7 @@ from msgspec import Raw, Struct
 
 from glbstream import codec
 from glbstream.events import Assignment, Cancel, Done, Job, JobId, Rejection, Result
-from glbstream.text import quoted
+from glbstream.text import abridged, quoted
 
 from ..kafka.broker_log import KafkaLog
 from ..log.columns import Record
@@ -98,7 +98,7 @@ def _told(body: object) -> tuple[str, str]:
         return "cancel", "asked to be cancelled"
     if isinstance(body, Done):
         is_failure = isinstance(body.error, str)
-        return "done", f"reported {quoted(body.error, _SHOWN) if is_failure else 'done'}"
+        return "done", f"reported {_shown(body.error) if is_failure else 'done'}"
     if isinstance(body, Rejection):
         return "dead letter", f"refused as {body.reason}: {body.message}"
     if isinstance(body, Assignment):
@@ -109,7 +109,12 @@ def _told(body: object) -> tuple[str, str]:
     text += f", after waiting {body.waited:.3g} s"
     text += f" and running {body.seconds:.3g} s" if body.seconds is not None else ""
     detail = body.result if body.error is None else body.error
-    return "result", text if detail is None else f"{text}: {quoted(detail, _SHOWN)}"
+    text = text if detail is None else f"{text}: {_shown(detail)}"
+    return "result", f"{text} {body.note}" if body.note else text
+
+
+def _shown(detail: object) -> str:
+    return quoted(abridged(detail, _SHOWN) if isinstance(detail, str) else detail, _SHOWN)
 
 
 def _plain(body: Any) -> Any:

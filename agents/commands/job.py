@@ -36,5 +36,8 @@ def job(
         )
     for step in steps:
         say_json(step) if as_json else say(f"{step.time or '-'}  {step.text}")
+        if not as_json and step.event == "result":
+            for line in (step.record.traceback or "").splitlines():
+                say(f"    {line}")
     if not as_json and (now := standing(steps)):
         say(now)

@@ -10,6 +10,7 @@ from http.server import BaseHTTPRequestHandler
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.text import quoted
 
+from ..forks import private_sockets
 from .instance import Instance
 
 
@@ -52,6 +53,7 @@ def answering_probes(address: str | None, instance: Instance) -> Iterator[None]:
         raise GlbstreamError(
             f"Cannot listen on {address}: {error.strerror}. Give the probe another address."
         ) from None
+    private_sockets.add(server.socket)
     with server:
         threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
         try:
