@@ -1,7 +1,8 @@
 """What learning costs and gains: python -m bench.finishing.learning [PART ...] [--generated]
 
-The parts are `kinds`, `ids`, `change` and `affinity`. Each runs 20,000 jobs with a noise of 0.3,
-at 50 and 80% of capacity. `response` measures learning where the given costs were right.
+The parts are `kinds`, `ids`, `change`, `affinity` and `caches`. Each runs 20,000 jobs with a noise
+of 0.3, at 50 and 80% of capacity.
+`response` measures learning where the given costs were right, and `estimates` the misses on logs.
 """
 
 import argparse
@@ -212,11 +213,13 @@ def _by_hash(job: Job) -> Job:
     return Job(job.id, costs={machine: job.cost})
 
 
+_WAYS = (None, _by_hash, lambda job: replace(job, affinity=None))
+
+
 def affinity(cases: Cases, jobs: int, seed: int, targets: Targets) -> None:
     """Zipf keys on twelve machines that each cache eight. Capacity is that with every job cold."""
     header("Keys", "Warm time", "Busy", "Over hashing", "Over ignoring", "The same, first half")
     workload, gains, losses = Workload(next(iter(cases.values()))().jobs, IDENTICAL), [], []
-    ways = (None, _by_hash, lambda job: replace(job, affinity=None))
     for keys, exponent, warm in ((200, 1.0, 1 / 3), (5000, 1.2, 1 / 3), (200, 1.0, 1.0)):
         for share in SHARES:
             entries = list(_keyed(workload.arrivals(share, jobs, seed), keys, exponent))
@@ -226,7 +229,7 @@ def affinity(cases: Cases, jobs: int, seed: int, targets: Targets) -> None:
                         workload.settings()
                     )
                 )
-                for told in ways
+                for told in _WAYS
             )
             first, second = zip(ours / hashed, ours / ignored, strict=True)
             shown = "{:.2f}, {:.2f}".format(*first)
@@ -236,9 +239,26 @@ def affinity(cases: Cases, jobs: int, seed: int, targets: Targets) -> None:
     targets.at_most("affinity, where warmth saves nothing", max(losses), 1.03)
 
 
+def caches(cases: Cases, jobs: int, seed: int, targets: Targets) -> None:
+    """3,000 equally likely keys, and caches of 256. Hashing fits every key in a cache."""
+    header("Large caches", "Busy", "Over hashing", "Over ignoring")
+    workload = Workload(next(iter(cases.values()))().jobs, IDENTICAL)
+    entries = list(_keyed(workload.arrivals(SHARES[-1], jobs, seed), 3000, 0.0))
+    ours, hashed, ignored = (
+        halves(
+            Simulation(entries, NOISE, seed, told, cached(1 / 3, 256)).timings(workload.settings())
+        )
+        for told in _WAYS
+    )
+    row("3,000 keys", f"{SHARES[-1]:.0%}", ours[1] / hashed[1], ours[1] / ignored[1])
+    targets.at_most("large caches, over ignoring the key", ours[1] / ignored[1], 1.0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["kinds", "ids", "change", "affinity"])
+    parser.add_argument(
+        "parts", nargs="*", default=["kinds", "ids", "change", "affinity", "caches"]
+    )
     parser.add_argument("--generated", action="store_true", help="in place of the public traces")
     parser.add_argument("--jobs", type=int, default=JOBS)
     parser.add_argument("--seed", type=int, default=0)
@@ -246,10 +266,10 @@ def main() -> None:
     if flags.generated:
         sized = dict(list(GENERATED.items())[:4])
         even = {name: make for name, make in sized.items() if ", even" in name}
-        cases = {kinds: MADE_UP_KINDS, ids: sized, change: even, affinity: even}
+        cases = {kinds: MADE_UP_KINDS, ids: sized, change: even, affinity: even, caches: even}
     else:
         steady = {name: PUBLIC[name] for name in ("Azure, identical", "Azure, mixed", "Gavel")}
-        cases = {kinds: KINDS, ids: _with_ids(), change: steady, affinity: steady}
+        cases = {kinds: KINDS, ids: _with_ids(), change: steady, affinity: steady, caches: steady}
     for part, own in cases.items():
         if part.__name__ in flags.parts:
             part(own, flags.jobs, flags.seed, targets)

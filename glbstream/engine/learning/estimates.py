@@ -20,7 +20,7 @@ from .model import CostModel
 
 _OPTION = re.compile("(.*)\0([0-9]{1,4})", re.DOTALL)  # how a pool names a kind's way of running
 _SLOW = 1.5  # times the usual machine of its group
-_SURE = 2.0  # standard deviations
+_SURE = 3.0  # standard deviations
 
 
 class Estimate(Struct, frozen=True):
