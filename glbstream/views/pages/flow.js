@@ -58,7 +58,7 @@ function drawCosts(costs) {
     ...costs.rows.map(([kind, cells]) => element("tr", named(kind), ...cells.map(shaded))),
   );
   byId("costs-cut").hidden = !costs.is_cut;
-  byId("costs-slow").textContent = costs.slow ?? "";
+  Object.assign(byId("costs-slow"), { textContent: costs.slow, hidden: !costs.slow });
 }
 
 function drawFlow(flow) {
