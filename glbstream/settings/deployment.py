@@ -30,7 +30,7 @@ _EXTENSION = r"\s*(?!auth=)[A-Za-z]+=[!-+\--~]+\s*"  # as RFC 7628 has them, les
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The settings of docs/reference/deployment.md. Make them with `Settings.load`."""
+    """As docs/reference/settings.md lists them. Make them with `Settings.load`."""
 
     broker: Annotated[str, Meta(min_length=1)] = "localhost:9092"
     name: Annotated[str, Meta(min_length=1, max_length=100)] = "glb"

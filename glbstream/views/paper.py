@@ -32,7 +32,7 @@ def terms(figures: Diagnostics) -> list[Term]:
         found.append(Term("switch", _seq(figures.switch_at), switch))
     half = "the rest of the epoch" if figures.threshold is not None else "the epoch"
     restart = f"Halfway through {half}, the loads are forgotten. The random-order bound needs this."
-    epoch = "The algorithm runs anew in each epoch, whose length `horizon` sets."
+    epoch = "The algorithm runs anew in each epoch, whose length is the horizon."
     found.append(Term("restart", _seq(figures.restart_at), restart))
     found.append(Term("epoch", f"{figures.epoch:,}", epoch))
     return found

@@ -1,8 +1,7 @@
-"""The README's commands, as they are written, down to a killed machine."""
+"""The README's commands, in a folder that has nothing of the checkout."""
 
 import os
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -14,43 +13,49 @@ from ..conftest import ROOT
 from .deployment import wait_for
 
 BLOCKS = re.findall(r"^```sh\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M)
-LINES = [line.partition("  #")[0].strip() for block in BLOCKS for line in block.splitlines()]
 
 
-def written(words):
-    return [line for line in LINES if words in line]
-
-
-@pytest.mark.kafka
-def test_a_fleet_outlasts_a_killed_machine_and_status_says_so(deployment, tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+@pytest.fixture
+def shell(deployment, tmp_path):
+    """Runs a line. `up` becomes `worker`, since the tests share a broker."""
     variables = {"GLB_BROKER": deployment.broker, "GLB_NAME": deployment.name, "GLB_LISTEN": ""}
-    variables |= {"GLB_MACHINE_TIMEOUT": "6", "COLUMNS": "200"}
     variables["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     deployment.config.unlink()
     options = {"env": os.environ | variables, "cwd": tmp_path}
 
-    def start(line):
-        log = tmp_path / f"{LINES.index(line)}.log"
-        command = ["sh", "-c", line] if "|" in line else shlex.split(line)
-        return deployment.enter_context(Child(command, log, **options))
+    def run(line):
+        line = re.sub(r"glbstream up(.*?)( --data \S+)?$", r"glbstream worker\1", line)
+        if (name := line.split()[1]) in ("worker", "serve"):
+            log = tmp_path / f"{name}.log"
+            child = deployment.enter_context(Child(["sh", "-c", line], log, **options))
+            wait_for(lambda: name == "serve" or "recovered" in child.output(), "the worker", 300)
+            return ""
+        return subprocess.check_output(["sh", "-c", line], text=True, timeout=300, **options)
 
-    def printed(words):
-        (line,) = written(words)
-        done = subprocess.run(shlex.split(line), capture_output=True, text=True, **options)
-        return done.stdout
+    return run
 
-    start(*written("glbstream worker"))
-    *_, slower = map(start, written("glbstream serve"))
-    submit = start(*written("glbstream submit"))
-    wait_for(
-        lambda: any(b'"machine":"slower"' in r.value() for r in deployment.read("assignments")),
-        "a job for the slowest machine",
-        timeout=300,
-    )
-    slower.kill()
-    assert submit.wait(300) == 0, submit.output()
-    assert len(deployment.await_records("results", 40)) == 40
-    wait_for(lambda: re.search(r"slower\W+lost", printed("glbstream status")), "the loss to show")
-    assert re.search(r"\b4k\b", printed("glbstream costs"))
-    assert "Use " in printed("glbstream compare")
+
+def lines_with(words):
+    [block] = [block for block in BLOCKS if words in block]
+    return block.splitlines()
+
+
+@pytest.mark.kafka
+def test_simultaneous_passes_its_switch_and_its_restart(shell):
+    *starting, status = lines_with("up --policy simultaneous")
+    for line in starting:
+        shell(line)
+    wait_for(lambda: re.search(r"phase +restarted", shell(status)), "the restart to show")
+
+
+@pytest.mark.kafka
+def test_a_queue_pool_runs_a_command(shell):
+    *_, results = map(shell, lines_with("up --load queue"))
+    assert '"status":"finished"' in results
+
+
+@pytest.mark.kafka
+def test_a_log_is_replayed_and_compared(shell):
+    _, replayed, compared = map(shell, lines_with("glbstream replay"))
+    assert "simultaneous" in replayed
+    assert "Use " in compared

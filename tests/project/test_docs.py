@@ -39,7 +39,7 @@ def test_the_settings_and_the_events_are_valid():
 def test_every_setting_is_described():
     text = "".join(
         (ROOT / "docs/reference" / name).read_text("utf-8")
-        for name in ("settings.md", "deployment.md", "security.md")
+        for name in ("settings.md", "security.md")
     )
     keys = {*Settings.__annotations__, *PoolSettings.__annotations__} - {"pools"}
     assert not [key for key in keys if f"`{key}`" not in text]
