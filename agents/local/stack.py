@@ -147,7 +147,7 @@ def _locked(data: Path) -> IO[str]:
 
 def _is_running(pid: str) -> bool:
     try:
-        return bool(psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE)
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
     except (ValueError, psutil.NoSuchProcess):
         return False
 
