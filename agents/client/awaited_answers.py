@@ -8,15 +8,16 @@ from functools import partial
 from glbstream.errors import GlbstreamError
 from glbstream.events import Assignment, Result
 
-from ..kafka.broker_log import KafkaLog
+from ..kafka.patience import patiently
 from ..log.columns import Record
 from ..log.outputs import DeadLetter
-from ..log.protocol import Row
+from ..log.protocol import Log, Row
 from ..log.tasks import cancel
-from .patience import end_of, follow, patiently
+from .following import end_of, follow
 from .sender import CLOSED, Sender
 
 Answer = Assignment | Result | DeadLetter
+OnSent = Callable[[int], object]  # takes the offset
 Parser = Callable[[Record], Answer | None]
 
 
@@ -24,7 +25,7 @@ class AwaitedAnswers:
     """Follows one partition of some topics from now on. An answer is known by its job's offset."""
 
     def __init__(
-        self, log: KafkaLog, partition: int, sender: Sender, parsers: Mapping[str, Parser]
+        self, log: Log, partition: int, sender: Sender, parsers: Mapping[str, Parser]
     ) -> None:
         self.failure: Exception | None = None
         self._log, self._partition, self._sender, self._parsers = log, partition, sender, parsers
@@ -33,14 +34,14 @@ class AwaitedAnswers:
 
     async def start(self) -> None:
         for topic, parse in self._parsers.items():
-            await patiently(partial(self._log.admin.ensure, topic, self._log.partitions))
+            await patiently(partial(self._log.ensure, topic, self._log.partitions))
             end = await end_of(self._log, topic, self._partition)
             self._tasks.append(asyncio.create_task(self._follow(topic, end, parse)))
 
-    def ask(self, row: Row) -> "asyncio.Future[Answer]":
+    def ask(self, row: Row, on_sent: OnSent | None = None) -> "asyncio.Future[Answer]":
         """Send a record. Cancelling the wait for its answer does not call it back."""
         answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
-        self._sender.send([row]).add_done_callback(partial(self._expect, answer))
+        self._sender.send([row]).add_done_callback(partial(self._expect, answer, on_sent))
         return answer
 
     async def aclose(self) -> None:
@@ -51,7 +52,14 @@ class AwaitedAnswers:
     def _is_listening(self) -> bool:
         return bool(self._waiting)
 
-    def _expect(self, answer: "asyncio.Future[Answer]", sent: "asyncio.Future[list[int]]") -> None:
+    def _expect(
+        self,
+        answer: "asyncio.Future[Answer]",
+        on_sent: OnSent | None,
+        sent: "asyncio.Future[list[int]]",
+    ) -> None:
+        if on_sent and not sent.exception():
+            on_sent(sent.result()[0])
         error = sent.exception() or self.failure
         if error and not answer.done():
             answer.set_exception(error)

@@ -1,68 +1,72 @@
-"""A client's connections to a deployment. Each is opened when it is first needed.
+"""An open client's log, and the parts that work on it. Each is made when it is first needed.
 
 So a client that only reads needs no right to write, and one that only writes no right to read.
+A new kind of call is a function that takes a `Link`. What it must keep between calls is a `Part`.
 """
 
 import asyncio
 import contextlib
 import itertools
 import logging
-from collections import OrderedDict
-from collections.abc import Callable, Coroutine, Iterable
-from typing import Any, Self, TypeVar, cast
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Hashable, Iterable, Sequence
+from typing import Any, Protocol, Self, TypeVar, cast
 
 from msgspec import UNSET
 
 from glbstream.errors import GlbstreamError
-from glbstream.events import Event, Job, JobId, Machine, RejectedError
+from glbstream.events import Event, Job, Machine, RejectedError
 from glbstream.settings import Settings, settings_of
 from glbstream.settings.topic_names import delivery_topic
 from glbstream.text import quoted
 
-from ..kafka.broker_log import KafkaLog
+from ..kafka.patience import patiently, plain_errors
 from ..log.columns import Headers
 from ..log.outputs import as_assignment, as_dead_letter, home
-from ..log.protocol import Row
+from ..log.protocol import Log, Row
 from ..log.tasks import cancel
 from .awaited_answers import AwaitedAnswers
 from .awaited_results import AwaitedResults
-from .patience import patiently, plain_errors
+from .look_back import LookBack, Reading
+from .recent_jobs import RecentJobs
 from .rows import Sendable, row_of
 from .sender import CLOSED, Sender
 
+
+class Part(Protocol):
+    """It lives until the client is closed, or until it fails. It is then made afresh."""
+
+    @property
+    def failure(self) -> Exception | None: ...
+    async def start(self) -> None: ...
+    async def aclose(self) -> None: ...
+
+
 T = TypeVar("T")
-Awaited = TypeVar("Awaited", bound=AwaitedAnswers)
+P = TypeVar("P", bound=Part)
+OnSent = Callable[[int, Sequence[int]], object]  # takes a partition, and offsets in it
 _CHUNK = 5000
-_REMEMBERED = 100_000
 
 # We say why we wait. A program that has not set up logging is spared a line for each retry.
 logging.getLogger("aiokafka").addHandler(logging.NullHandler())
 
 
-class RecentJobs(OrderedDict[tuple[str, JobId], int]):
-    """A number for each of the latest jobs, by pool and id."""
-
-    def note(self, items: Iterable[tuple[tuple[str, JobId], int]]) -> None:
-        self.update(items)
-        while len(self) > _REMEMBERED:
-            self.popitem(last=False)
-
-
 class Link:
-    def __init__(self, settings: Settings) -> None:
-        self.log, self._settings = KafkaLog(settings), settings
+    def __init__(self, settings: Settings, log: Log) -> None:
+        self.log, self._settings = log, settings
         self.submitted = RecentJobs()  # with the offset of each
         self._given_topics: dict[tuple[str, str], str] = {}  # by pool and machine
         self._senders: dict[int, Sender] = {}
-        self._awaited: dict[tuple[type, int], AwaitedAnswers] = {}
-        self._opening, self._is_closed = asyncio.Lock(), False
+        self._parts: dict[Hashable, Part] = {}
+        self._look_backs: dict[Hashable, LookBack[Any]] = {}
+        self._opening, self._is_closed = defaultdict[Hashable, asyncio.Lock](asyncio.Lock), False
         self._errands: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
         with plain_errors():
             async with contextlib.AsyncExitStack() as closing:
                 await closing.enter_async_context(self.log)
-                self.log.partitions = await patiently(self.log.admin.prepare_jobs)
+                self.log.partitions = await patiently(self.log.prepare_jobs)
                 self._closing = closing.pop_all()
         return self
 
@@ -70,8 +74,10 @@ class Link:
         self._is_closed = True
         async with self._closing:
             await asyncio.gather(*map(cancel, self._errands))
-            for awaited in list(self._awaited.values()):
-                await awaited.aclose()
+            for part in list(self._parts.values()):
+                await part.aclose()
+            for look_back in list(self._look_backs.values()):
+                await look_back.aclose()
             for sender in list(self._senders.values()):
                 await sender.aclose()
 
@@ -96,8 +102,31 @@ class Link:
         if self._is_closed:
             raise GlbstreamError(CLOSED)
         if partition not in self._senders:
-            self._senders[partition] = Sender(self.log, partition)
+            self._senders[partition] = Sender(self.log.writer(self.log.topics.jobs, partition))
         return self._senders[partition]
+
+    def look_back(self, topic: str, pool: str, reading: Reading[T]) -> LookBack[T]:
+        """For searching a pool's partition of a topic."""
+        if self._is_closed:
+            raise GlbstreamError(CLOSED)
+        if (key := (topic, self.partition(pool), reading)) not in self._look_backs:
+            self._look_backs[key] = LookBack(self.log, *key)
+        return self._look_backs[key]
+
+    async def part(self, key: Hashable, make: Callable[[], P]) -> P:
+        """The one part with this key, started."""
+        async with self._opening[key]:
+            if key in self._parts and (self._parts[key].failure or self._is_closed):
+                await self._parts.pop(key).aclose()
+            if key not in self._parts:
+                part = make()
+                try:
+                    await self.errand(part.start)
+                except BaseException:
+                    await part.aclose()
+                    raise
+                self._parts[key] = part
+            return cast(P, self._parts[key])
 
     def own_topic(self, pool: str, machine: str) -> str | None:
         if (settings := settings_of(self._settings.pools, pool)) is None:
@@ -118,7 +147,9 @@ class Link:
                 self._given_topics[key] = sent.topic
         return sent, row
 
-    async def submit(self, events: Iterable[Sendable], headers: Headers = ()) -> None:
+    async def submit(
+        self, events: Iterable[Sendable], headers: Headers = (), on_sent: OnSent | None = None
+    ) -> None:
         remaining, count = iter(events), _CHUNK
         while count == _CHUNK:
             shares: dict[int, list[tuple[Event, Row]]] = {}
@@ -127,7 +158,7 @@ class Link:
                     sent, row = self.row(event, headers)
                     shares.setdefault(self.partition(sent.pool), []).append((sent, row))
             finally:
-                await asyncio.gather(*itertools.starmap(self._send, shares.items()))
+                await asyncio.gather(*(self._send(*share, on_sent) for share in shares.items()))
             count = sum(map(len, shares.values()))
 
     async def flushed(self) -> None:
@@ -137,33 +168,23 @@ class Link:
     async def assignments(self, pool: str) -> AwaitedAnswers:
         topics = self.log.topics
         parsers = {topics.assignments: as_assignment, topics.dead_letters: as_dead_letter}
-        return await self._opened(
-            AwaitedAnswers, pool, lambda at: AwaitedAnswers(self.log, at, self.sender(at), parsers)
+        at = self.partition(pool)
+        return await self.part(
+            (AwaitedAnswers, at), lambda: AwaitedAnswers(self.log, at, self.sender(at), parsers)
         )
 
     async def results(self, pool: str) -> AwaitedResults:
-        return await self._opened(
-            AwaitedResults, pool, lambda at: AwaitedResults(self.log, at, self.sender(at))
+        at = self.partition(pool)
+        return await self.part(
+            (AwaitedResults, at),
+            lambda: AwaitedResults(self.log, at, self.sender(at), self.submitted),
         )
 
-    async def _send(self, partition: int, share: list[tuple[Event, Row]]) -> None:
+    async def _send(
+        self, partition: int, share: list[tuple[Event, Row]], on_sent: OnSent | None
+    ) -> None:
         offsets = await self.sender(partition).send([row for _, row in share])
         events = zip((event for event, _ in share), offsets, strict=True)
         self.submitted.note(((e.pool, e.id), at) for e, at in events if isinstance(e, Job))
-
-    async def _opened(
-        self, kind: type[Awaited], pool: str, make: Callable[[int], Awaited]
-    ) -> Awaited:
-        key = kind, self.partition(pool)
-        async with self._opening:
-            if key in self._awaited and (self._awaited[key].failure or self._is_closed):
-                await self._awaited.pop(key).aclose()
-            if key not in self._awaited:
-                awaited = make(key[1])
-                try:
-                    await self.errand(awaited.start)
-                except BaseException:
-                    await awaited.aclose()
-                    raise
-                self._awaited[key] = awaited
-            return cast(Awaited, self._awaited[key])
+        if on_sent:
+            on_sent(partition, offsets)

@@ -3,9 +3,11 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import os
+import sys
 import threading
 from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from glbstream.errors import GlbstreamError, InputError
 
@@ -13,15 +15,50 @@ from .forks import private_loop
 from .sender import CLOSED
 
 T = TypeVar("T")
+_GREEN_THREADS = (
+    "Threads here are green ones, and an asyncio loop runs among them already, so ours cannot. "
+    "Use Client on that loop, or share one SyncClient that is opened in this process."
+)
+
+
+class _Runner:
+    """A loop, and the thread that runs it."""
+
+    def __init__(self, name: str) -> None:
+        self.loop = private_loop()
+        self.closing = asyncio.Event()
+        self._started: concurrent.futures.Future[None] = concurrent.futures.Future()
+        self.thread = threading.Thread(target=self._main, name=name, daemon=True)
+        self.thread.start()
+        self._started.result()
+
+    def _main(self) -> None:
+        if asyncio._get_running_loop():
+            self.loop.close()
+            self._started.set_exception(InputError(_GREEN_THREADS))
+            return
+        with asyncio.Runner(loop_factory=lambda: self.loop) as runner:
+            self.loop.call_soon(self._started.set_result, None)
+            runner.run(self.closing.wait())
+
+
+def _is_green() -> bool:
+    monkey = sys.modules.get("gevent.monkey")
+    return bool(monkey and monkey.is_module_patched("threading"))
 
 
 class LoopThread:
+    # Under gevent all threads are one, and a thread can run only one loop. So that loop is shared,
+    # and never ends.
+    _green: ClassVar[dict[int, "concurrent.futures.Future[_Runner]"]] = {}  # by process
+
     def __init__(self, name: str) -> None:
-        self._loop = private_loop()
-        self._closing, self._is_closed = asyncio.Event(), False
+        self._is_shared = _is_green()
+        self._runner = self._shared_runner() if self._is_shared else _Runner(name)
+        self._loop, self._thread = self._runner.loop, self._runner.thread
+        self._is_closed = False
         self._lock = threading.RLock()
-        self._thread = threading.Thread(target=self._main, name=name, daemon=True)
-        self._thread.start()
+        self._tasks: set[asyncio.Task[Any]] = set()
 
     def soon(self, callback: Callable[[], object]) -> None:
         """Safe in any thread and in a signal handler, also once the loop has ended."""
@@ -65,7 +102,7 @@ class LoopThread:
     def close(self) -> None:
         with self._lock:
             self._is_closed = True
-            self.soon(self._closing.set)
+            self.soon(self._end)
 
     def _start(
         self, work: Coroutine[Any, Any, T]
@@ -75,9 +112,11 @@ class LoopThread:
 
         def begin() -> None:
             tasks.append(self._loop.create_task(work))
+            self._tasks.add(tasks[0])
             tasks[0].add_done_callback(end)
 
         def end(task: "asyncio.Task[T]") -> None:
+            self._tasks.discard(task)
             if error := GlbstreamError(CLOSED) if task.cancelled() else task.exception():
                 ended.set_exception(error)
             else:
@@ -90,6 +129,21 @@ class LoopThread:
             self.soon(begin)
         return ended, lambda: self.soon(lambda: tasks[0].cancel())
 
-    def _main(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._closing.wait())
+    def _end(self) -> None:
+        if not self._is_shared:
+            self._runner.closing.set()
+            return
+        for task in self._tasks:
+            task.cancel()
+
+    @classmethod
+    def _shared_runner(cls) -> _Runner:
+        own: concurrent.futures.Future[_Runner] = concurrent.futures.Future()
+        if cls._green.setdefault(os.getpid(), own) is own:
+            try:
+                own.set_result(_Runner("glbstream"))
+            except BaseException as error:
+                own.set_exception(error)
+                del cls._green[os.getpid()]
+                raise
+        return cls._green[os.getpid()].result()

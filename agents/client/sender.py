@@ -1,9 +1,4 @@
-"""Writing to one partition of the jobs topic, in order, through outages and refusals.
-
-One batch is under way at a time, and holds all that was waiting. While the broker is away, the same
-producer repeats it, so it is written once. A refusal spoils a producer's sequence numbers, so the
-next batch goes through a new one.
-"""
+"""Sending to one partition for many callers, in order. One batch is under way at a time."""
 
 import asyncio
 from collections import deque
@@ -11,25 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from aiokafka import AIOKafkaProducer, errors
-
 from glbstream.errors import GlbstreamError
-from glbstream.events import RejectedError
 
-from ..kafka.broker_log import KafkaLog, explain, is_refusal
-from ..kafka.internals import producing
-from ..log.protocol import Row
+from ..kafka.patience import is_refusal
+from ..log.protocol import Row, Writer
 from ..log.tasks import cancel
-from .patience import explained, patiently, pause_or_raise
 
 CLOSED = "The client was closed while this call was waiting."
-_MOST_ROWS = 20_000
-_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
-_PRODUCER_FORGOTTEN = (
-    errors.OutOfOrderSequenceNumber,
-    errors.UnknownProducerId,
-    errors.ProducerFenced,
-)
+_MOST_PARCELS = 20_000
 
 
 @dataclass(slots=True)
@@ -40,19 +24,20 @@ class _Parcel:
 
 
 class Sender:
-    def __init__(self, log: KafkaLog, partition: int) -> None:
+    def __init__(self, writer: Writer) -> None:
         self.is_writing = False
-        self._log, self._partition = log, partition
+        self._writer = writer
         self._parcels: deque[_Parcel] = deque()
-        self._producer: AIOKafkaProducer | None = None
         self._task: asyncio.Task[None] | None = None
-        self._most = _MOST_ROWS
         self._answered = asyncio.Event()
         self._answered.set()
 
     def send(self, rows: Sequence[Row]) -> "asyncio.Future[list[int]]":
         """The rows' offsets, once Kafka holds them. None is sent after one that is refused."""
         parcel = _Parcel(rows, asyncio.get_running_loop().create_future())
+        if not rows:
+            parcel.receipt.set_result([])
+            return parcel.receipt
         self._parcels.append(parcel)
         if not self.is_writing:
             self.is_writing, self._task = True, asyncio.create_task(self._write_all())
@@ -72,17 +57,11 @@ class Sender:
             await cancel(self._task)
         while self._parcels:
             self._fail_first(GlbstreamError(CLOSED))
-        await self._drop_producer()
 
     async def _write_all(self) -> None:
         try:
             while self._forget_cancelled():
-                try:
-                    await self._write_batch()
-                except Exception as error:
-                    self._fail_first(error)
-                    while self._parcels and is_refusal(error.__cause__ or error):  # as of an ACL
-                        self._fail_first(error)
+                await self._write_batch()
         finally:
             self.is_writing = False
 
@@ -93,31 +72,21 @@ class Sender:
         return bool(self._parcels)
 
     async def _write_batch(self) -> None:
-        self._producer = self._producer or await patiently(self._new_producer)
-        parcels = [p for p in islice(self._parcels, self._most) if not p.receipt.done()]
+        parcels = [p for p in islice(self._parcels, _MOST_PARCELS) if not p.receipt.done()]
         unsent = chain.from_iterable(p.rows[len(p.offsets) :] for p in parcels)
-        count, write = producing.send_some(
-            self._producer, self._log.topics.jobs, self._partition, islice(unsent, self._most)
-        )
         self._answered.clear()
         try:
-            self._note_written(parcels, count, await explained(self._log, write))
-            self._most = min(2 * self._most, _MOST_ROWS)
+            self._note_written(parcels, await self._writer.write(unsent))
         except Exception as error:
-            await self._drop_producer()
-            await self._learn_from(error, count)
+            # The error is the first row's own, unless it is a missing right.
+            for parcel in self._parcels if is_refusal(error) else parcels[:1]:
+                if not parcel.receipt.done():
+                    parcel.receipt.set_exception(error)
         finally:
-            write.cancel()
             self._answered.set()
 
-    async def _new_producer(self) -> AIOKafkaProducer:
-        try:
-            return await self._log.producer()
-        except errors.ClusterAuthorizationFailedError:  # said to one who may write to no topic
-            raise errors.TopicAuthorizationFailedError(self._log.topics.jobs) from None
-
-    def _note_written(self, parcels: Sequence[_Parcel], count: int, first: int) -> None:
-        offsets = iter(range(first, first + count))
+    def _note_written(self, parcels: Sequence[_Parcel], written: range) -> None:
+        offsets = iter(written)
         for parcel in parcels:
             parcel.offsets += islice(offsets, len(parcel.rows) - len(parcel.offsets))
             if len(parcel.offsets) < len(parcel.rows):
@@ -125,27 +94,6 @@ class Sender:
             if not parcel.receipt.done():
                 parcel.receipt.set_result(parcel.offsets)
 
-    async def _learn_from(self, error: Exception, count: int) -> None:
-        """Prepare a better try, or raise why the first row cannot be written."""
-        is_verdict = isinstance(error, errors.BrokerResponseError) and not error.retriable
-        if not is_verdict or is_refusal(error) or isinstance(error, _PRODUCER_FORGOTTEN):
-            await pause_or_raise(error)
-        elif count > 1:
-            self._most = count // 2
-        elif isinstance(error, _TOO_LARGE):
-            raise RejectedError(
-                "too_large",
-                f"Kafka finds the event too large for {self._log.topics.jobs}. "
-                "Raise the topic's max.message.bytes, or send less.",
-            )
-        else:
-            raise GlbstreamError(f"Kafka refused the event: {explain(error)}") from error
-
     def _fail_first(self, error: Exception) -> None:
         if self._forget_cancelled():
             self._parcels.popleft().receipt.set_exception(error)
-
-    async def _drop_producer(self) -> None:
-        if producer := self._producer:
-            self._producer = None
-            await producing.abandon(producer)

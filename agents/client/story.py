@@ -11,10 +11,9 @@ from glbstream import codec
 from glbstream.events import Assignment, Cancel, Done, Job, JobId, Rejection, Result
 from glbstream.text import abridged, quoted
 
-from ..kafka.broker_log import KafkaLog
 from ..log.columns import Record
 from ..log.outputs import DeadLetter, as_assignment, as_result, cause_of, home
-from ..log.protocol import scan
+from ..log.protocol import Log, scan
 
 _SHOWN = 200  # characters of an error or a result
 
@@ -27,8 +26,8 @@ class Step(Struct):
     record: Any
 
 
-async def story(log: KafkaLog, pool: str, ids: Collection[JobId]) -> list[Step]:
-    topics, existing = log.topics, await log.admin.partitions()
+async def story(log: Log, pool: str, ids: Collection[JobId]) -> list[Step]:
+    topics = log.topics
     # A topic's place here orders the steps that have one cause.
     readers: dict[str, Callable[[Record], tuple[Any, int, Any]]] = {
         topics.jobs: _event,
@@ -40,7 +39,7 @@ async def story(log: KafkaLog, pool: str, ids: Collection[JobId]) -> list[Step]:
     words = [id.encode() for id in ids if isinstance(id, str) and id.isascii() and id.isalnum()]
     word, keys = b"" if len(words) < len(ids) else words[0], {str(id).encode() for id in ids}
     steps = []
-    for topic in filter(existing.get, readers):
+    for topic in [topic for topic in readers if await log.count_partitions(topic)]:
         is_keyed = topic in (topics.assignments, topics.results)
         async for records in scan(log, topic, home(pool, log.partitions)):
             for record in records:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Coroutine, Generator
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -33,6 +34,8 @@ def _blocking(
 class SyncClient:
     """A context manager with the calls of `Client`, which block. Any threads may share it.
 
+    In a fork, as under gunicorn or `multiprocessing`, it opens connections of its own.
+
     >>> with SyncClient(broker="localhost:9092") as client:
     ...     result = client.run(Job("j1", payload={"file": "a.mov"}))
     """
@@ -40,9 +43,11 @@ class SyncClient:
     def __init__(self, settings: SettingsLike = None, **overrides: Any) -> None:
         self._client = Client(settings, **overrides)
         self._thread: LoopThread | None = None
+        self._process = os.getpid()
+        self._fork_locks: dict[int, threading.Lock] = {}  # by process
 
     def __enter__(self) -> Self:
-        if self._thread:
+        if self._thread and self._process == os.getpid():
             raise InputError("This client is open already. Share it, or make another.")
         thread = LoopThread("glbstream client")
         try:
@@ -64,6 +69,8 @@ class SyncClient:
     dispatch = _blocking(Client.dispatch)
     run = _blocking(Client.run)
     result = _blocking(Client.result)
+    state = _blocking(Client.state)
+    diagnostics = _blocking(Client.diagnostics)
     cancel = _blocking(Client.cancel)
     done = _blocking(Client.done)
     machine = _blocking(Client.machine)
@@ -97,5 +104,8 @@ class SyncClient:
         if self._thread is None:
             raise InputError("This client is not open. Use it in `with SyncClient() as client:`.")
         if self._process != os.getpid():
-            raise InputError("A client does not survive a fork. Open one in each process.")
+            # A fork has no copy of the thread. A lock made before it might be held for ever.
+            with self._fork_locks.setdefault(os.getpid(), threading.Lock()):
+                if self._process != os.getpid():
+                    self._thread, self._process = LoopThread("glbstream client"), os.getpid()
         return self._thread

@@ -18,6 +18,7 @@ from ..partition.eras import Era
 from ..partition.inbox import Inbox, Taken
 from ..partition.pace import Pace, Turns
 from ..telemetry.counters import Counters
+from .addresses import Addresses
 from .outbox import Outbox
 from .resume import resume_dispatcher
 from .rows import tick_row
@@ -42,6 +43,7 @@ class Dispatcher:
         self._table, self._counters = table, counters
         self._store = store.Store(table.records, log.partitions)
         self._driver = Driver(log, partition)
+        self._addresses = Addresses()
         self._pace, self._turns = Pace(), turns
         self._ahead = NO_RECORDS  # taken from the inbox, and left for the next commit
         self._ahead_to = 0
@@ -68,6 +70,7 @@ class Dispatcher:
         _, eras = self._driver.restore(self._table.records)
         last, pools = eras[-1] if eras else None, self._settings.pools
         stored = self._table.position if last else None
+        self._addresses = Addresses(stored.notes if stored else None)
         self._has_work = stored is None or stored.offset != self.position
         if last is None or (last.pools, last.rules) != (pools, RULES):
             self._has_work, last = True, Era.after(last, self.position, pools)
@@ -82,7 +85,7 @@ class Dispatcher:
             await asyncio.to_thread(self._decide, None if self._ahead else inbox.take(), outbox)
         self._has_work = bool(self._ahead)
         inbox.make_room(len(self._driver.pools))
-        await outbox.address()
+        await outbox.address(self._addresses)
         if outbox.has_dead_letters:
             await asyncio.to_thread(outbox.add_dead_letters, self._counters)
         if self._until_tick() == 0:
@@ -110,7 +113,7 @@ class Dispatcher:
         self.position = transaction.position = (
             int(self._ahead.offsets[0]) if self._ahead else self._ahead_to
         )
-        state = self._store.seal(self.position)
+        state = self._store.seal(self.position, **self._addresses.notes())
         transaction.add(self._log.topics.dispatcher_state, self._partition, state)
         transaction.after.append(
             functools.partial(

@@ -5,17 +5,16 @@ from collections import Counter
 from operator import itemgetter
 
 from glbstream.engine.effects import Envelope, Forward
-from glbstream.errors import GlbstreamError
 from glbstream.events import Assignment, Order, Rejection, Result
 from glbstream.settings import Settings
 from glbstream.text import quoted
 
 from ..log.columns import size_of
-from ..log.outputs import home
 from ..log.protocol import Log, Row, Transaction
 from ..partition.driver import Applied
 from ..telemetry.counters import Counters
 from . import rows
+from .addresses import Addresses
 
 _COPIED_BYTES = 32_000_000  # of one assignment, in all
 _Caused = tuple[int, Envelope]  # the offset of a record's cause, and the record
@@ -27,7 +26,7 @@ class Outbox:
         self.counts: Counter[str] = Counter()
         self._log, self._settings, self._partition = log, settings, partition
         self._copies: dict[str, list[_Caused]] = {}  # by machines' own topics
-        self._orders: list[tuple[str, Row]] = []  # each with its machine
+        self._orders: list[tuple[Order, Row]] = []
         self._rejected: list[tuple[int, Envelope, Rejection]] = []
 
     def add(self, applied: Applied) -> None:
@@ -47,7 +46,7 @@ class Outbox:
         orders = applied.of(Order)
         for output, row in zip(orders, rows.order_rows(applied, orders), strict=True):
             assert isinstance(output.body, Order)
-            self._orders.append((output.body.machine, row))
+            self._orders.append((output.body, row))
         for output in applied.of(Forward):
             assert isinstance(output.body, Forward)
             row = rows.forwarded_row(applied.records.record(output.cause), partition)
@@ -58,17 +57,15 @@ class Outbox:
             record = rows.envelope(applied, output)
             self._rejected.append((offsets[output.cause], record, output.body))
 
-    async def address(self) -> None:
+    async def address(self, addresses: Addresses) -> None:
         """Find the partitions for the copies and the orders. A copy may become a dead letter."""
         log, work = self._log, self._log.topics.work
         # New settings can give a machine that is already there a topic that it could not have.
         refused = {topic: why for topic in self._copies if (why := self._refusal(topic))}
-        wanted = (self._copies.keys() - refused.keys()) | ({work} if self._orders else set())
-        found = await log.prepare_deliveries(wanted)
-        for machine, row in self._orders:
-            if not isinstance(partitions := found[work], int):
-                raise GlbstreamError(f"Machines cannot be reached. {partitions}")
-            self.transaction.add(work, home(machine, partitions), [row])
+        found = await log.prepare_deliveries(self._copies.keys() - refused.keys())
+        if self._orders or self._settings.has_queue:
+            for partition, orders in (await addresses.sort(log, self._orders)).items():
+                self.transaction.add(work, partition, orders)
         for topic, copies in self._copies.items():
             if isinstance(partitions := refused.get(topic) or found[topic], int):
                 own: list[Row] = [(copy.key, copy.value, copy.headers, None) for _, copy in copies]

@@ -7,21 +7,25 @@ from collections.abc import AsyncIterator, Awaitable, Collection, Generator, Map
 from typing import Any, Self
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
-from aiokafka.admin import AIOKafkaAdminClient
 
 from glbstream.errors import GlbstreamError
 from glbstream.settings import Settings
 from glbstream.settings.topic_names import Topics
 
 from ..log import commit
-from ..log.protocol import Fetched, Row
+from ..log.protocol import Row
 from ..log.row_spans import RowSpans
-from .connection import Connection, UnreachableError, connection_for, probe
+from . import groups
+from .brokers import END, FIRST, Brokers
+from .connection import Connection, connection_for
 from .deliveries import Deliveries
 from .hindrance import Hindrance
-from .internals import fetching, hanging_up, producing, requests
-from .internals.group_offsets import group_offsets
+from .internals import bootstrapping, hanging_up, producing, requests
+from .membership import Membership, stop_consumer
+from .patience import patiently, plain_errors
+from .reader import BrokerReader
 from .topics import TopicAdmin
+from .writer import BrokerWriter
 
 _LOOK_SECONDS = 2.0
 IDLE_MS = 180_000  # Azure drops a connection, without a word, after 240 s of silence.
@@ -45,85 +49,67 @@ class KafkaLog:
         self.keeps_timestamps = True  # of forwarded events, until a broker finds one too old
         self.hindrance = Hindrance(settings.name)
         self._settings = settings
-        self._closing = contextlib.AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        await probe(self.connection)
-        async with contextlib.AsyncExitStack() as closing:
-            self._admin = AIOKafkaAdminClient(**self._options)
-            requests.steady(self._admin)
-            closing.push_async_callback(self._admin.close)
-            await self._admin.start()
-            self._offsets = await self.consumer()
-            closing.push_async_callback(stop_consumer, self._offsets)
-            self._closing = closing.pop_all()
-        self.admin = TopicAdmin(self._admin, self._settings)
-        self.deliveries = Deliveries(self.admin, self.topics, self._settings.has_queue)
+        settings = self._settings
+        self.brokers = Brokers(
+            self.connection, settings.request_timeout, client_id=settings.name, max_idle_ms=IDLE_MS
+        )
+        await self.brokers.start()
+        self._writing = self.brokers.lines()  # A write waits for the replicas, and for any quota.
+        self.admin = TopicAdmin(self.brokers, settings)
+        self.deliveries = Deliveries(self.admin, self.topics, settings.has_queue)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._closing.aclose()
+        self._writing.close()
+        self.brokers.close()
+
+    def be_patient_for(self, seconds: float) -> None:
+        self.brokers.patience = min(seconds, self.brokers.timeout)
+
+    async def prepare_jobs(self) -> int:
+        return await self.admin.prepare_jobs()
+
+    async def ensure(self, topic: str, partitions: int) -> int:
+        return await self.admin.ensure(topic, partitions)
+
+    async def count_partitions(self, topic: str) -> int:
+        return (await self.admin.partitions([topic])).get(topic, 0)
 
     async def find(self, topic: str) -> int:
         """The partitions of a topic that must exist already."""
-        if topic in (found := await self.admin.partitions()):
+        if topic in (found := await self.admin.partitions([topic])):
             return found[topic] or (await self.admin.await_partitions({topic: 1}))[topic]
         raise GlbstreamError(
             f"There is no topic {topic}. Start `glbstream worker`, or check --name and the ACLs."
         )
 
-    async def consumer(self, **options: Any) -> AIOKafkaConsumer:
-        consumer = AIOKafkaConsumer(
-            **self._options, **options, enable_auto_commit=False, auto_offset_reset="earliest"
-        )
-        hanging_up.close_without_waiting(consumer)
-        try:
-            await consumer.start()
-        except BaseException:
-            await stop_consumer(consumer)
-            raise
-        return consumer
-
-    async def producer(self, **options: Any) -> AIOKafkaProducer:
-        producer = AIOKafkaProducer(
-            **self._options,
-            **options,
-            enable_idempotence=True,
-            max_batch_size=producing.BATCH_BYTES,
-        )
-        requests.limit_size(producer, self._settings.max_request_bytes)
-        try:
-            await producer.start()
-        except BaseException:
-            await producing.abandon(producer)
-            raise
-        return producer
-
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
-        tp = TopicPartition(topic, partition)
-        start = (await self._offsets.beginning_offsets([tp]))[tp]
-        return start, (await self._offsets.end_offsets([tp]))[tp]
+        first = await self.brokers.offset(topic, partition, FIRST)
+        return first, await self.brokers.offset(topic, partition, END)
 
     async def settled_end(self, topic: str, partition: int) -> int:
-        tp = TopicPartition(topic, partition)
-        consumer = await self.consumer(isolation_level="read_committed")
-        try:
-            return int((await consumer.end_offsets([tp]))[tp])
-        finally:
-            await stop_consumer(consumer)
+        return await self.brokers.offset(topic, partition, END, settled=True)
+
+    async def group_offsets(self, group: str) -> dict[tuple[str, int], int]:
+        return await groups.group_offsets(self.brokers, group)
 
     async def group_position(self, group: str, partition: int) -> int | None:
-        tp = TopicPartition(self.topics.jobs, partition)
         async with asyncio.timeout(self._settings.request_timeout):
             while True:
                 try:
-                    return (await group_offsets(self, group)).get(tp)
+                    return (await self.group_offsets(group)).get((self.topics.jobs, partition))
                 except errors.KafkaError as error:
                     if not error.retriable:
                         raise
                 await asyncio.sleep(_SLOW_RETRY)
 
-    async def prepare_deliveries(self, topics: Collection[str]) -> dict[str, int | str]:
+    async def prepare_deliveries(
+        self, topics: Collection[str], afresh: bool = False
+    ) -> dict[str, int | str]:
+        if afresh:
+            self.deliveries.forget(topics)
         return await self.deliveries.prepare(topics)
 
     async def mend(self, places: Collection[tuple[str, int]]) -> str:
@@ -133,31 +119,62 @@ class KafkaLog:
         """
         try:
             async with asyncio.timeout(_LOOK_SECONDS):
-                leaders = await requests.leaders(self._admin, {topic for topic, _ in places})
+                described = await self.brokers.describe({topic for topic, _ in places})
         except (errors.KafkaError, TimeoutError):
             return ""  # No answer is not "no topic", and the commit may yet outlast the trouble.
+        known = (errors.NoError, errors.UnknownTopicOrPartitionError)
+        if any(error not in known for error, _ in described.values()):
+            return ""
+        leaders = {(t, at): node for t, (_, own) in described.items() for at, node in own.items()}
         if gone := [place for place in places if place not in leaders]:
             await self.deliveries.restore(gone)
         leaderless = (place for place in places if leaders.get(place) == -1)
         return next((f"{topic} partition {at} has no leader." for topic, at in leaderless), "")
 
     async def transactor(self, group: str, partition: int) -> "_Transactor":
-        producer = await self.producer(
+        producer = AIOKafkaProducer(
+            **self._options,
             transactional_id=f"{group}-{partition}",
             transaction_timeout_ms=int(commit.TIMEOUT * 1000),
+            enable_idempotence=True,
+            max_batch_size=producing.BATCH_BYTES,
         )
+        requests.limit_size(producer, self._settings.max_request_bytes)
+        await self.brokers.check()
+        bootstrapping.start_from(producer, self.brokers.metadata, [self.topics.jobs])
+        try:
+            await producer.start()
+        except BaseException:
+            await producing.abandon(producer)
+            raise
         requests.watch(producer, self._learn)
         return _Transactor(self, producer, group, TopicPartition(self.topics.jobs, partition))
 
-    async def reader(self, topic: str, offsets: Mapping[int, int]) -> "_Reader":
-        # A long wait spares an idle worker, but one quiet partition could hold up a busy one.
-        wait = 5000 if len(offsets) == 1 else 300
-        consumer = await self.consumer(isolation_level="read_committed", fetch_max_wait_ms=wait)
-        fetching.fetch_whole(consumer, [topic])
-        consumer.assign([TopicPartition(topic, partition) for partition in offsets])
-        for partition, offset in offsets.items():
-            consumer.seek(TopicPartition(topic, partition), offset)
-        return _Reader(consumer)
+    async def reader(
+        self, topic: str, offsets: Mapping[int, int], stop: int | None = None
+    ) -> BrokerReader:
+        return BrokerReader(self.brokers, topic, offsets, stop)
+
+    def writer(self, topic: str, partition: int) -> BrokerWriter:
+        return BrokerWriter(self.brokers, self._writing, topic, partition)
+
+    async def join(self, group: str, name: str, topic: str, partitions: list[int]) -> Membership:
+        membership = Membership(self.brokers, name, topic, partitions)
+        options = membership.options(group, self._settings.group_timeout)
+        membership.start(await patiently(lambda: self._consumer(topic, options)))
+        return membership
+
+    async def _consumer(self, topic: str, options: Mapping[str, Any]) -> AIOKafkaConsumer:
+        await self.brokers.check()
+        consumer = AIOKafkaConsumer(**self._options, **options)
+        bootstrapping.start_from(consumer, self.brokers.metadata, [topic])
+        hanging_up.close_without_waiting(consumer)
+        try:
+            await consumer.start()
+        except BaseException:
+            await stop_consumer(consumer)
+            raise
+        return consumer
 
     def _learn(self, throttled: float, codes: dict[str, int]) -> None:
         """From the answer to a write, so that the next try is not the same."""
@@ -166,10 +183,6 @@ class KafkaLog:
             self.deliveries.note(topic, code)
         if codes.get(self.topics.jobs) == errors.InvalidTimestampError.errno:
             self.keeps_timestamps = False
-
-
-async def stop_consumer(consumer: AIOKafkaConsumer) -> None:
-    await asyncio.shield(consumer.stop())  # or it would swallow a cancellation of the caller
 
 
 class _Transactor:
@@ -199,6 +212,7 @@ class _Transactor:
     ) -> list[Awaitable[object]]:
         if topic == self._source.topic and not self._log.keeps_timestamps:
             rows = [(key, value, headers, None) for key, value, headers, _ in rows]
+        await self._await_partition(topic, partition)
         with producing.first_failure(self._producer):
             if isinstance(rows, RowSpans):
                 from .internals.written_batches import send_spans  # A client loads no numba.
@@ -215,6 +229,14 @@ class _Transactor:
     async def close(self) -> None:
         await producing.abandon(self._producer)
 
+    async def _await_partition(self, topic: str, partition: int) -> None:
+        """The producer would fail an assertion at one that was added since it last looked."""
+        client, pause = self._producer.client, 0.0
+        while partition not in (client.cluster.partitions_for_topic(topic) or [partition]):
+            await asyncio.sleep(pause)
+            await client.force_metadata_update()
+            pause = _SLOW_RETRY
+
 
 class _Delivery:
     def __init__(self, producer: AIOKafkaProducer, delivery: Awaitable[object]) -> None:
@@ -225,53 +247,10 @@ class _Delivery:
             return (yield from self._delivery.__await__())
 
 
-class _Reader:
-    def __init__(self, consumer: AIOKafkaConsumer) -> None:
-        self._consumer = consumer
-
-    async def read(self, timeout: float) -> list[Fetched]:
-        fetches = await self._consumer.getmany(timeout_ms=int(timeout * 1000))
-        return [record.value for records in fetches.values() for record in records]
-
-    async def aclose(self) -> None:
-        await stop_consumer(self._consumer)
-
-
 @contextlib.asynccontextmanager
 async def connected(settings: Settings) -> AsyncIterator[KafkaLog]:
     """A log for a command's use, on which the broker's errors become plain messages."""
     logging.getLogger("aiokafka").addHandler(logging.NullHandler())
-    try:
+    with plain_errors():
         async with KafkaLog(settings) as log:
             yield log
-    except (errors.KafkaError, TimeoutError) as error:
-        raise GlbstreamError(explain(error)) from error
-
-
-def is_refusal(error: BaseException) -> bool:
-    """Whether the broker denied us something that it will go on denying."""
-    return _is_denial(error) or isinstance(error, errors.InvalidSessionTimeoutError)
-
-
-def may_pass(error: BaseException) -> bool:
-    """Whether it is a broker's or the network's trouble, which trying again may outlast."""
-    kinds = errors.KafkaError | OSError | UnreachableError
-    return isinstance(error, kinds) and not is_refusal(error)
-
-
-def _is_denial(error: BaseException) -> bool:
-    return "Authorization" in type(error).__name__ and isinstance(error, errors.KafkaError)
-
-
-def explain(error: BaseException) -> str:
-    if isinstance(error, errors.InvalidSessionTimeoutError):
-        return "The brokers refuse this group_timeout. By default they take 6 seconds or more."
-    if _is_denial(error):
-        return (
-            f"Kafka refused access: {error}. Grant the ACLs listed in docs/reference/security.md."
-        )
-    if isinstance(error, errors.InvalidTimestampError):
-        return "A topic's message.timestamp limits refused a record. If it recurs, check our clock."
-    if isinstance(error, TimeoutError | errors.KafkaTimeoutError | errors.RequestTimedOutError):
-        return "Kafka did not answer in time."
-    return str(error) or type(error).__name__

@@ -1,32 +1,36 @@
 """How every connection that we open reaches the brokers."""
 
 import asyncio
-import contextlib
 import ssl
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from aiokafka import errors
-from aiokafka.conn import collect_hosts, create_conn
+from aiokafka.conn import AIOKafkaConnection, collect_hosts
 from aiokafka.protocol.metadata import MetadataRequest
 
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings
 
 from ..telemetry.logger import logger
-from .internals import logging_in
+from .internals import bootstrapping, logging_in
+from .internals.hanging_up import hang_up
 from .tokens import TokenError, Tokens
 
 Connection = Mapping[str, Any]  # keyword arguments for aiokafka's clients
-_PROBE_SECONDS = 5.0
+PROBE_SECONDS = 5.0
 # By OpenSSL's reason for not trusting a certificate.
 _OUT_OF_DATE, _OTHER_HOST = (9, 10), (62, 64)
 
 logging_in.mend()
+bootstrapping.mend()
 
 
-class UnreachableError(GlbstreamError):
+class UnreachableError(GlbstreamError, errors.KafkaConnectionError):  # type: ignore[misc]
     """No broker answers. Waiting may help."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 def connection_for(settings: Settings) -> Connection:
@@ -80,7 +84,11 @@ async def wait_for_broker(
 
 
 async def probe(connection: Connection) -> None:
-    """Connect to any one broker, or say why not, which aiokafka's clients only log."""
+    hang_up((await bootstrap(connection))[0])
+
+
+async def bootstrap(connection: Connection) -> tuple[AIOKafkaConnection, Any]:
+    """A connection to any one broker, and its metadata. Or why not, which aiokafka only logs."""
     options = {key: value for key, value in connection.items() if key != "bootstrap_servers"}
     tokens, problems = connection.get("sasl_oauth_token_provider"), []
     if isinstance(tokens, Tokens):
@@ -90,10 +98,7 @@ async def probe(connection: Connection) -> None:
             raise (UnreachableError if error.may_pass else GlbstreamError)(str(error)) from None
     for host, port, _ in collect_hosts(connection["bootstrap_servers"]):
         try:
-            async with asyncio.timeout(_PROBE_SECONDS):
-                with contextlib.closing(await create_conn(host, port, **options)) as opened:
-                    await opened.send(MetadataRequest([]))  # A missing login shows only now.
-            return
+            return await _greet(host, port, options)
         except ssl.SSLCertVerificationError as error:
             raise GlbstreamError(
                 f"The certificate of {host}:{port} is not trusted: {error.verify_message}. "
@@ -120,6 +125,16 @@ async def probe(connection: Connection) -> None:
         f"Cannot reach Kafka at {', '.join(problems)}. "
         "Check that it is running, and the broker, TLS and SASL settings."
     )
+
+
+async def _greet(host: str, port: int, options: Connection) -> tuple[AIOKafkaConnection, Any]:
+    opened = await logging_in.log_in(host, port, limit=PROBE_SECONDS, **options)
+    try:
+        async with asyncio.timeout(PROBE_SECONDS):
+            return opened, await opened.send(MetadataRequest([]))  # A missing login shows only now.
+    except BaseException:
+        hang_up(opened)
+        raise
 
 
 def _certificate_advice(reason: int) -> str:

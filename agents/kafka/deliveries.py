@@ -40,11 +40,14 @@ class Deliveries:
                     self._refuse(error.problems)
         return answers
 
+    def forget(self, topics: Collection[str]) -> None:
+        for topic in topics:
+            self._partitions.pop(topic, None)
+
     async def restore(self, gone: Collection[tuple[str, int]]) -> None:
         """Make deleted partitions again, so that the commit that waits for them can go on."""
         topics = {topic for topic, _ in gone if not self._is_ours(topic)}
-        for topic in topics:
-            self._partitions.pop(topic, None)
+        self.forget(topics)
         found = await self.prepare(topics)
         for topic, partition in gone:
             if not isinstance(count := found.get(topic), int) or partition >= count:

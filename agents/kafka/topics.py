@@ -2,9 +2,10 @@
 
 import asyncio
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 from aiokafka import errors
-from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
+from aiokafka.admin import NewPartitions, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from glbstream.errors import GlbstreamError, StateError
@@ -12,6 +13,8 @@ from glbstream.settings import Settings
 from glbstream.settings.topic_names import WORK_PARTITIONS, Topics
 
 from ..telemetry.logger import logger
+from .brokers import Brokers
+from .internals.requests import admin_over
 from .topic_configs import CHECKED, Config, harm, wanted
 
 DEFAULT_PARTITIONS = 4
@@ -21,6 +24,11 @@ _NOT_ALLOWED = (
     errors.PolicyViolationError.errno,
     errors.InvalidConfigurationError.errno,
     errors.InvalidRequestError.errno,
+)
+_UNSEEN = (
+    errors.UnknownTopicOrPartitionError,
+    errors.TopicAuthorizationFailedError,
+    errors.InvalidTopicError,
 )
 
 
@@ -33,8 +41,9 @@ class TopicError(GlbstreamError):
 
 
 class TopicAdmin:
-    def __init__(self, admin: AIOKafkaAdminClient, settings: Settings) -> None:
-        self._admin, self._settings, self._topics = admin, settings, Topics(settings.name)
+    def __init__(self, brokers: Brokers, settings: Settings) -> None:
+        self._brokers, self._settings, self._topics = brokers, settings, Topics(settings.name)
+        self._admin = admin_over(brokers.ask_any, self._ask_controller, brokers.timeout)
 
     async def prepare(self) -> int:
         """Create what is missing, and check it all. Returns the number of partitions."""
@@ -53,7 +62,11 @@ class TopicAdmin:
         await self._check(counts)
         # A broker may have made one for an early consumer, with its own default count.
         for topic, least in counts.items():
-            if found[topic] < least:
+            if found[topic] < least and topic == topics.work:
+                # Any count will do, and a machine may already be listening where this one says.
+                advice = f"With many machines, raise them to {least}, so that each reads less."
+                logger.once("few partitions", topic, topic=topic, count=found[topic], advice=advice)
+            elif found[topic] < least:
                 await self._grow(topic, least)
         return count
 
@@ -80,21 +93,36 @@ class TopicAdmin:
         await self._check(topics)
         return counts
 
-    async def partitions(self) -> dict[str, int]:
-        """Of each topic that exists and that we may see, or 0 if the broker cannot say yet."""
-        described = await self._admin.describe_topics()  # Naming one could create it by accident.
-        return {topic["topic"]: len(topic["partitions"]) for topic in described}
+    async def partitions(self, topics: Collection[str] | None = None) -> dict[str, int]:
+        """Of each that exists and that we may see, or 0 if the broker cannot say yet.
+
+        By default the topics are the deployment's own.
+        """
+        if topics is None:
+            topics = (*self._topics.all(), self._topics.results, self._topics.work)
+        described = await self._brokers.describe(topics)
+        return {
+            topic: len(leaders)
+            for topic, (error, leaders) in described.items()
+            if error not in _UNSEEN
+        }
 
     async def await_partitions(self, least: Mapping[str, int]) -> dict[str, int]:
         async with asyncio.timeout(30):
             while True:
-                found = await self.partitions()
+                found = await self.partitions(least)
                 if all(found.get(topic, 0) >= count for topic, count in least.items()):
                     return found
                 await asyncio.sleep(0.05)
 
+    async def _ask_controller(self, request: Any) -> Any:
+        await self._brokers.check()
+        if (node := self._brokers.metadata.controller_id) < 0:
+            raise errors.NotControllerError("The cluster names no controller yet.")
+        return await self._brokers.ask(node, request)
+
     async def _ensure(self, counts: Mapping[str, int]) -> dict[str, int]:
-        found = await self.partitions()
+        found = await self.partitions(counts)
         if missing := {topic: count for topic, count in counts.items() if topic not in found}:
             await self._create(missing)
         if not all(map(found.get, counts)):
@@ -102,7 +130,7 @@ class TopicAdmin:
         return {topic: found[topic] for topic in counts}
 
     async def _create(self, counts: Mapping[str, int]) -> None:
-        brokers = max(1, len((await self._admin.describe_cluster())["brokers"]))
+        brokers = max(1, len(self._brokers.metadata.brokers))
         replicas = self._settings.replication or min(3, brokers)
         configs = {t: wanted(t, self._settings, count, replicas) for t, count in counts.items()}
 

@@ -71,3 +71,9 @@ def as_result(record: Record) -> Result:
 def as_dead_letter(record: Record) -> DeadLetter | None:
     letter = DeadLetter.of(record)
     return None if letter.reason == "undeliverable" else letter
+
+
+def as_refusal(record: Record) -> DeadLetter | None:
+    """The letter about an event that was not taken. A job that failed had been."""
+    letter = as_dead_letter(record)
+    return letter if letter and letter.reason != "failed" else None

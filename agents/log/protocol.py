@@ -1,9 +1,17 @@
-"""What the agents need of a log. `KafkaLog` is one on a broker, and `MemoryLog` one for tests."""
+"""What agents and clients need of a log. `KafkaLog` is on a broker, and `MemoryLog` for tests."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Mapping,
+    Sequence,
+)
 from contextlib import aclosing
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, Self
 
 from glbstream.settings.topic_names import Topics
 
@@ -58,13 +66,52 @@ class Transactor(Protocol):
 
 
 class Reader(Protocol):
+    trouble: str | None  # why it cannot read just now; it keeps trying
+
     async def read(self, timeout: float) -> list[Fetched]: ...
+    async def aclose(self) -> None: ...
+
+
+class Writer(Protocol):
+    async def write(self, rows: Iterable[Row]) -> range:
+        """Append the first rows, once, however long that takes, and return their offsets.
+
+        Raises `GlbstreamError` if the first is refused. Await each call before the next.
+        """
+
+
+class Member(Protocol):
+    """One of the loops with a machine's name, of which one at a time has the turn."""
+
+    changes: int  # After each, another loop may have moved the offsets.
+
+    async def turn(self) -> int:
+        """Wait until it is our turn. Returns `changes`."""
+
+    async def commit(self, partition: int, offset: int) -> bool:
+        """False if the group has changed meanwhile."""
+
     async def aclose(self) -> None: ...
 
 
 class Log(Protocol):
     topics: Topics
-    partitions: int
+    partitions: int  # of the jobs topic
+
+    async def __aenter__(self) -> Self: ...
+    async def __aexit__(self, *_: object) -> None: ...
+
+    def be_patient_for(self, seconds: float) -> None:
+        """Replace a connection that is silent for so long, where the settings would wait longer."""
+
+    async def prepare_jobs(self) -> int:
+        """Make sure of the jobs topic, and return its partitions."""
+
+    async def ensure(self, topic: str, partitions: int) -> int:
+        """Create a topic if it is missing. Returns the partitions that it has."""
+
+    async def count_partitions(self, topic: str) -> int:
+        """0 for a topic that is missing, or that we may not see."""
 
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset held, and the end, counting transactions that are still open."""
@@ -75,11 +122,28 @@ class Log(Protocol):
     async def group_position(self, group: str, partition: int) -> int | None:
         """The offset in a jobs partition that a group has committed."""
 
-    async def prepare_deliveries(self, topics: Collection[str]) -> dict[str, int | str]:
-        """Make sure of machines' topics. Returns each one's partitions, or why it is no use."""
+    async def group_offsets(self, group: str) -> dict[tuple[str, int], int]:
+        """All that a group has committed, by topic and partition."""
 
+    async def prepare_deliveries(
+        self, topics: Collection[str], afresh: bool = False
+    ) -> dict[str, int | str]:
+        """Make sure of machines' topics. Returns each one's partitions, or why it is no use.
+
+        What was found earlier is trusted, unless it is asked for `afresh`.
+        """
+
+    async def reader(
+        self, topic: str, offsets: Mapping[int, int], stop: int | None = None
+    ) -> Reader:
+        """Give a `stop` if only records are wanted that are there already. It may read past it."""
+
+    def writer(self, topic: str, partition: int) -> Writer: ...
     async def transactor(self, group: str, partition: int) -> Transactor: ...
-    async def reader(self, topic: str, offsets: Mapping[int, int]) -> Reader: ...
+    async def join(self, group: str, name: str, topic: str, partitions: list[int]) -> Member: ...
+
+
+Connect = Callable[[], Log]  # makes a log that is yet to be entered, for any one event loop
 
 
 async def scan(
@@ -90,7 +154,7 @@ async def scan(
     position, stop = max(start, first), end if stop is None else min(stop, end)
     if position >= stop:
         return
-    async with aclosing(await log.reader(topic, {partition: position})) as reader:
+    async with aclosing(await log.reader(topic, {partition: position}, stop)) as reader:
         while position < stop:
             for fetched in await reader.read(timeout=1.0):
                 position, records = fetched.stop, fetched.records()

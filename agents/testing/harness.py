@@ -1,6 +1,6 @@
 """The worker's own dispatcher, monitor, commit and recovery, over a log in memory.
 
-It leaves out Faust, consumer groups, retention and the network.
+It leaves out Faust, rebalances, retention and the network.
 """
 
 import asyncio
@@ -15,12 +15,13 @@ from msgspec import UNSET
 from glbstream import codec
 from glbstream.api.state import PoolState
 from glbstream.diagnostics import Diagnostics
-from glbstream.engine.pool import PoolCore
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.events import Assignment, Event, Job, Machine, Order, RejectedError, Result
 from glbstream.settings import Settings, SettingsLike, as_settings, settings_of
 from glbstream.text import quoted
 
+from ..client import pool_views
+from ..client.client import Client
 from ..client.rows import value_of
 from ..client.serving.slots import Handler
 from ..dispatcher.agent import Dispatcher
@@ -28,12 +29,14 @@ from ..kafka.topics import DEFAULT_PARTITIONS
 from ..log.commit import commit
 from ..log.outputs import DeadLetter, home
 from ..log.protocol import Transactor, scan
+from ..log.tasks import cancel
 from ..monitor.agent import Monitor
 from ..partition import store
 from ..partition.inbox import Inbox
 from ..partition.runner import Agent, Role
 from ..roles import dispatcher_role, monitor_role
 from ..telemetry.counters import Counters
+from .memory_client import MemoryClient
 from .memory_log import MemoryLog, StoredRecord
 from .served_machine import ServedMachine
 
@@ -58,8 +61,9 @@ class Harness:
         self._monitors: list[_Running] = []
         self._counters = Counters()
         self._working = asyncio.Lock()
-        self._now = 0.0
         self._machines: list[ServedMachine] = []
+        self._clients: list[MemoryClient] = []
+        self._keeping_up: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
         await self.restart()
@@ -69,6 +73,15 @@ class Harness:
         for machine in self._machines:
             machine.end()
         await self._stop()
+
+    def client(self) -> Client:
+        """A real `Client` on this harness's log. Open it with `async with`, as any other.
+
+        From now on the dispatcher takes each event as it comes. The clock still stands still.
+        """
+        self._clients.append(MemoryClient(self._settings, self._log, self._catch_up, self._report))
+        self._keep_up()
+        return self._clients[-1]
 
     async def serve(
         self,
@@ -104,7 +117,7 @@ class Harness:
         `time` is their record time in seconds, by default that of the harness's clock once it has
         been moved. `partition` defaults to each one's home.
         """
-        time = (self._now or None) if time is None else time
+        time = (self._log.now or None) if time is None else time
         if partition is not None and partition not in range(self._log.partitions):
             raise InputError(f"partition must be from 0 to {self._log.partitions - 1}.")
         for event in events:
@@ -162,9 +175,11 @@ class Harness:
         if not 0 <= seconds < math.inf:
             raise InputError("seconds must be a finite number, 0 or more.")
         await self._settle()
-        end = self._now + seconds
-        while self._now < end:
-            self._now = min(self._now + 1, end)
+        end = self._log.now + seconds
+        while self._log.now < end:
+            self._log.now = min(self._log.now + 1, end)
+            for client in self._clients:
+                await client.beat()
             await self._settle()
 
     async def dead_letters(self) -> list[DeadLetter]:
@@ -174,23 +189,12 @@ class Harness:
     async def state(self, pool: str = "default") -> PoolState:
         """A pool's state, as it was last committed."""
         await self._settle()
-        log = self._log
-        table = await _recovered(log, log.topics.dispatcher_state, home(pool, log.partitions))
-        stored = store.read(table.records)[0]
-        if pool not in stored:
-            raise GlbstreamError(f"The pool {pool!r} has had no event yet.")
-        return PoolState.of(PoolCore.restore(pool, stored[pool], log.topics))
+        return await pool_views.read_state(self._log, pool)
 
     async def diagnostics(self, pool: str = "default") -> Diagnostics:
         """What the monitor reports for a pool, once it has caught up."""
         await self._settle()
-        async with self._working:
-            self._monitors = self._monitors or await self._start(monitor_role(self._log.topics))
-            for running in self._monitors:
-                assert isinstance(running.agent, Monitor)
-                running.agent.report_every = 0
-                passed = self._log.group_positions.get((self._settings.name, running.partition), 0)
-                await running.step(passed, at_least_once=True)
+        await self._report()
         if pool not in self._counters.diagnostics:
             raise GlbstreamError(f"The pool {pool!r} has had no event yet.")
         return self._counters.diagnostics[pool]
@@ -208,6 +212,7 @@ class Harness:
             if moment == when:
                 raise _CrashError
 
+        await self._stop_keeping_up()
         if when != "now":
             last, self._log.on_commit = self._log.on_commit, die
             with contextlib.suppress(_CrashError):
@@ -221,6 +226,7 @@ class Harness:
         self._settings = _settings(self._settings if settings is None else settings, pool)
         async with self._working:
             self._dispatchers = await self._start(dispatcher_role(self._log.topics))
+        self._keep_up()
 
     async def _start(self, role: Role) -> "list[_Running]":
         started = []
@@ -229,7 +235,7 @@ class Harness:
             table = await _recovered(self._log, role.changelog, partition)
             agent = role.agent(self._log, self._settings, partition, table, self._counters)
             if isinstance(agent, Dispatcher):
-                agent.clock, agent.tick_every = lambda: self._now, 1e-6
+                agent.clock, agent.tick_every = lambda: self._log.now, 1e-6
             await agent.start()
             started.append(_Running(self._log, partition, agent, transactor))
             if role.label == "dispatcher":
@@ -237,15 +243,56 @@ class Harness:
         return started
 
     async def _stop(self) -> None:
+        await self._stop_keeping_up()
         async with self._working:
             for running in self._dispatchers + self._monitors:
                 await running.agent.aclose()
             self._dispatchers, self._monitors = [], []
 
-    async def _settle(self) -> None:
-        await self._settle_dispatchers()
-        while any([await machine.step(self._now) for machine in self._machines]):
+    async def _report(self) -> None:
+        async with self._working:
+            self._monitors = self._monitors or await self._start(monitor_role(self._log.topics))
+            for running in self._monitors:
+                assert isinstance(running.agent, Monitor)
+                running.agent.report_every = 0
+                passed = self._log.group_positions.get((self._settings.name, running.partition), 0)
+                await running.step(passed, at_least_once=True)
+
+    def _keep_up(self) -> None:
+        """A client awaits its answers without calling us, so someone must take the steps."""
+
+        async def keep_up() -> None:
+            while True:
+                await self._log.change(await self._settle(is_patient=False))
+
+        if self._clients and not self._keeping_up:
+            self._keeping_up = asyncio.create_task(keep_up())
+            self._keeping_up.add_done_callback(self._pass_on_failure)
+
+    def _pass_on_failure(self, task: "asyncio.Task[None]") -> None:
+        """Otherwise a client would wait for ever for a dispatcher that has raised."""
+        if not task.cancelled() and (error := task.exception()):
+            self._log.failure = error
+            self._log.stir()
+
+    async def _stop_keeping_up(self) -> None:
+        if task := self._keeping_up:
+            async with self._working:  # A step must not be cut short.
+                self._keeping_up = None
+                await cancel(task)
+
+    async def _catch_up(self) -> None:
+        await self._settle(is_patient=False)
+
+    async def _settle(self, is_patient: bool = True) -> int:
+        """Go round until nothing more happens. Returns the log's count of changes at that time."""
+        while True:
+            seen = self._log.changes
             await self._settle_dispatchers()
+            for machine in self._machines:
+                await machine.step(self._log.now, is_patient)
+            if self._log.changes == seen:
+                return seen
 
     async def _settle_dispatchers(self) -> None:
         log = self._log

@@ -1,16 +1,17 @@
 """The log, in memory: partitions, transactions, fencing and read-committed readers.
 
 Like a broker's, its offsets have holes where transactions end or were aborted. It leaves out
-consumer groups, retention and compaction.
+retention and compaction. Any thread and event loop may use it, as a client's machines do.
 """
 
 import asyncio
 import contextlib
+import threading
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from glbstream.settings.topic_names import Topics
 
@@ -55,25 +56,71 @@ class MemoryLog:
         self.group_positions: dict[tuple[str, int], int] = {}
         self.owners: dict[tuple[str, int], _Transactor] = {}
         self.on_commit: Callable[[str], None] = lambda moment: None  # may raise, to stage a crash
-        self._grown = asyncio.Event()
+        self.now = 0.0  # the harness's clock
+        self.changes = 0  # how often anything was appended
+        self.failure: BaseException | None = None  # of a dispatcher, for its readers to raise
+        self._offsets: defaultdict[str, dict[tuple[str, int], int]] = defaultdict(dict)  # by group
+        self._members: defaultdict[tuple[str, str], list[_Member]] = defaultdict(list)
+        self._waiters: set[asyncio.Future[None]] = set()
+        self.lock = threading.RLock()
 
-    def append(self, topic: str, partition: int, rows: Sequence[Row], visible: bool = True) -> None:
-        self.data[topic, partition].append(rows, visible)
-        self._grown.set()
-        self._grown = asyncio.Event()
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        pass
+
+    def append(
+        self, topic: str, partition: int, rows: Sequence[Row], visible: bool = True
+    ) -> range:
+        """Returns their offsets."""
+        with self.lock:
+            data = self.data[topic, partition]
+            data.append(rows, visible)
+            if rows:
+                self.stir()
+            return range(data.end - len(rows), data.end)
+
+    def stir(self) -> None:
+        """Wake all who wait for a change."""
+        with self.lock:
+            self.changes += 1
+            while self._waiters:
+                waiter = self._waiters.pop()
+                with contextlib.suppress(RuntimeError):  # Its loop has ended.
+                    waiter.get_loop().call_soon_threadsafe(waiter.cancel)
 
     def fetch(self, topic: str, partition: int, offset: int) -> Fetched:
-        data = self.data[topic, partition]
-        records = data.since(offset)
+        with self.lock:
+            data = self.data[topic, partition]
+            records, end = data.since(offset), data.end
         start = max(offset, data.start)
-        return Fetched(
-            partition, start, data.end, 0, data.end, lambda: records, lambda: Columns.of(records)
-        )
+        return Fetched(partition, start, end, 0, end, lambda: records, lambda: Columns.of(records))
 
-    async def growth(self, timeout: float) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                await self._grown.wait()
+    async def change(self, seen: int, timeout: float | None = None) -> None:
+        """Wait until `changes` has passed `seen`."""
+        with self.lock:
+            if self.changes != seen:
+                return
+            self._waiters.add(waiter := asyncio.get_running_loop().create_future())
+        try:
+            await asyncio.wait([waiter], timeout=timeout)
+        finally:
+            with self.lock:
+                self._waiters.discard(waiter)
+
+    def be_patient_for(self, seconds: float) -> None:
+        pass
+
+    async def prepare_jobs(self) -> int:
+        return self.partitions
+
+    async def ensure(self, topic: str, partitions: int) -> int:
+        return await self.count_partitions(topic)
+
+    async def count_partitions(self, topic: str) -> int:
+        """Every topic exists."""
+        return 1 if topic == self.topics.work else self.partitions
 
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         return self.data[topic, partition].start, self.data[topic, partition].end
@@ -84,7 +131,12 @@ class MemoryLog:
     async def group_position(self, group: str, partition: int) -> int | None:
         return self.group_positions.get((group, partition))
 
-    async def prepare_deliveries(self, topics: Collection[str]) -> dict[str, int | str]:
+    async def group_offsets(self, group: str) -> dict[tuple[str, int], int]:
+        return dict(self._offsets[group])
+
+    async def prepare_deliveries(
+        self, topics: Collection[str], afresh: bool = False
+    ) -> dict[str, int | str]:
         return dict.fromkeys(topics, 1)
 
     async def transactor(self, group: str, partition: int) -> "_Transactor":
@@ -93,8 +145,54 @@ class MemoryLog:
         self.owners[group, partition] = _Transactor(self, (group, partition))
         return self.owners[group, partition]
 
-    async def reader(self, topic: str, offsets: Mapping[int, int]) -> "_Reader":
+    async def reader(
+        self, topic: str, offsets: Mapping[int, int], stop: int | None = None
+    ) -> "_Reader":
         return _Reader(self, topic, dict(offsets))
+
+    def writer(self, topic: str, partition: int) -> "_Writer":
+        return _Writer(self, topic, partition)
+
+    async def join(self, group: str, name: str, topic: str, partitions: list[int]) -> "_Member":
+        with self.lock:
+            return _Member(self, self._members[group, name], self._offsets[group], topic)
+
+
+class _Writer(NamedTuple):
+    log: MemoryLog
+    topic: str
+    partition: int
+
+    async def write(self, rows: Iterable[Row]) -> range:
+        stamped = [(*row[:3], round(self.log.now * 1000) or None) for row in rows]
+        return self.log.append(self.topic, self.partition, stamped)
+
+
+class _Member:
+    """The first in line has the turn."""
+
+    changes = 0
+
+    def __init__(
+        self, log: MemoryLog, line: list["_Member"], offsets: dict[tuple[str, int], int], topic: str
+    ) -> None:
+        self._log, self._line, self._offsets, self._topic = log, line, offsets, topic
+        line.append(self)
+
+    async def turn(self) -> int:
+        while True:
+            seen = self._log.changes
+            if self._line[0] is self:
+                return self.changes
+            await self._log.change(seen)
+
+    async def commit(self, partition: int, offset: int) -> bool:
+        self._offsets[self._topic, partition] = offset
+        return True
+
+    async def aclose(self) -> None:
+        self._line.remove(self)
+        self._log.stir()
 
 
 class _Transactor:
@@ -125,21 +223,28 @@ class _Transactor:
 
     def end(self, committed: bool) -> None:
         rows, self._rows = self._rows, []
-        for topic, partition, part in rows:
-            self._log.append(topic, partition, part, visible=committed)
-            self._log.append(topic, partition, [(None, None, (), None)], visible=False)  # a marker
+        marker = (None, None, (), None)
+        with self._log.lock:
+            for topic, partition, part in rows:
+                self._log.append(topic, partition, part, visible=committed)
+                self._log.append(topic, partition, [marker], visible=False)
 
     async def close(self) -> None:
         pass
 
 
 class _Reader:
+    trouble: str | None = None
+
     def __init__(self, log: MemoryLog, topic: str, offsets: dict[int, int]) -> None:
         self._log, self._topic, self._offsets = log, topic, offsets
 
     async def read(self, timeout: float) -> list[Fetched]:
+        if self._log.failure:
+            raise self._log.failure
+        seen = self._log.changes
         if not (fetches := self._fetch()) and timeout:
-            await self._log.growth(timeout)
+            await self._log.change(seen, timeout)
             fetches = self._fetch()
         return fetches
 

@@ -22,9 +22,9 @@ class ServedMachine:
         machine: Machine,
         handler: Handler,
         patience: float,
-        settle: Callable[[], Awaitable[None]],
+        settle: Callable[[], Awaitable[object]],
     ) -> None:
-        self._slots = Slots(machine, handler, lambda: None, is_timed=False)
+        self._slots = Slots(machine, handler, log.stir, is_timed=False)
         self._instance, self._log = self._slots.instance, log
         self._patience, self._settle = patience, settle
         self._orders = log.data[log.topics.work, 0]  # It has just the one partition here.
@@ -57,15 +57,19 @@ class ServedMachine:
         self._instance.stop_all("its machine was killed")
         self._slots.close()
 
-    async def step(self, now: float) -> bool:
-        """Obey the new orders, wait for the handlers, and report. Returns whether it said any."""
+    async def step(self, now: float, is_patient: bool = True) -> bool:
+        """Obey the new orders, wait for the handlers if it `is_patient`, and report.
+
+        Returns whether it said anything.
+        """
         if self._is_paused or self._has_ended:
             return False
         log, instance = self._log, self._instance
         records, self._position = self._orders.since(self._position), self._orders.end
         for record in records:
             instance.obey(record)
-        await self._await_handlers()
+        if is_patient:
+            await self._await_handlers()
         if now >= self._beaten_at + instance.beat_every:
             self._beaten_at = now
             instance.beat()

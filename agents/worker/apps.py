@@ -15,9 +15,10 @@ from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings, SettingsLike, as_settings
 from glbstream.settings.topic_names import Topics
 
-from ..kafka.broker_log import IDLE_MS, KafkaLog, explain
+from ..kafka.broker_log import IDLE_MS, KafkaLog
 from ..kafka.connection import Connection
 from ..kafka.internals import faust_app
+from ..kafka.patience import explain
 from ..partition.runner import Role
 from ..partition.store import stored_pool
 from ..roles import dispatcher_role, monitor_role

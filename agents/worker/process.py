@@ -14,9 +14,9 @@ from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings
 from glbstream.settings.topic_names import Topics
 
-from ..kafka.broker_log import explain, is_refusal, may_pass
 from ..kafka.connection import connection_for
 from ..kafka.internals import faust_app
+from ..kafka.patience import explain, is_refusal, may_pass
 from ..roles import dispatcher_role, monitor_role
 from ..telemetry.counters import Counters
 from ..telemetry.logger import configure as configure_logging

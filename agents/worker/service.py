@@ -17,9 +17,10 @@ from faust.types import TP, StreamT
 from glbstream.errors import GlbstreamError, NewerFormatError
 from glbstream.settings import Settings
 
-from ..kafka.broker_log import KafkaLog, explain, is_refusal, may_pass
-from ..kafka.connection import probe, wait_for_broker
+from ..kafka.broker_log import KafkaLog
+from ..kafka.connection import wait_for_broker
 from ..kafka.internals import faust_app
+from ..kafka.patience import explain, is_refusal, may_pass
 from ..log.protocol import Fetched
 from ..partition.pace import Allowance
 from ..partition.runner import Role
@@ -125,7 +126,6 @@ class Service:
 
     async def start(self) -> None:
         while not self._log.partitions:
-            await wait_for_broker(self._log.connection, self._waiting)
             try:
                 await self._closing.enter_async_context(self._log)
                 self._log.partitions = await self._log.admin.prepare()
@@ -266,9 +266,9 @@ class Service:
         if time.monotonic() - self._heard_at < (1.0 if self.outage else _PROBE_EVERY):
             return
         try:
-            await probe(self._log.connection)
-        except GlbstreamError as error:
-            self._waiting(str(error))
+            await self._log.brokers.check()
+        except KafkaError as error:
+            self._waiting(explain(error))
         else:
             self._heard_from_broker()
 

@@ -20,12 +20,13 @@ from glbstream.settings.topic_names import Topics
 
 def deliveries(brokers, **settings):
     """On a cluster that finds no broker for a new topic."""
-    admin = AsyncMock()
-    admin.describe_topics.return_value = []
-    admin.describe_cluster.return_value = {"brokers": [{}] * brokers}
+    cluster = AsyncMock(
+        timeout=1, metadata=SimpleNamespace(brokers=[()] * brokers, controller_id=0)
+    )
+    cluster.describe.return_value = {}
     failure = ("to.a", InvalidReplicationFactorError.errno, "No broker is free.")
-    admin.create_topics.return_value = SimpleNamespace(topic_errors=[failure])
-    return Deliveries(TopicAdmin(admin, Settings.parse(settings)), Topics("glb"))
+    cluster.ask.return_value = SimpleNamespace(topic_errors=[failure])
+    return Deliveries(TopicAdmin(cluster, Settings.parse(settings)), Topics("glb"))
 
 
 @pytest.mark.parametrize("brokers", [0, 1, 3])

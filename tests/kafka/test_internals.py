@@ -8,6 +8,7 @@ import faust
 import pytest
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.cluster import ClusterMetadata
 from aiokafka.conn import AIOKafkaConnection
 from aiokafka.consumer import fetcher, group_coordinator, subscription_state
 from aiokafka.producer import message_accumulator, sender, transaction_manager
@@ -16,19 +17,20 @@ from faust.tables import recovery
 from faust.transport import consumer
 from faust.transport.drivers import aiokafka as driver
 
-from glbstream.agents.kafka.broker_log import KafkaLog
-
 from ..conftest import ROOT
 
 USED = {
     AIOKafkaConsumer: "_fetcher _coordinator _subscription _closed",
     AIOKafkaProducer: "_sender _closed _txn_manager _message_accumulator",
     AIOKafkaAdminClient: "_client _send_request _send_to_controller",
-    message_accumulator.MessageAccumulator: "_batches _batch_ttl _batch_size drain_by_nodes",
+    message_accumulator.MessageAccumulator: "_batches _batch_size drain_by_nodes",
     message_accumulator.MessageBatch: "_builder",
-    AIOKafkaClient: "_conns get_random_node",
-    KafkaLog: "_admin",
-    AIOKafkaConnection: "_writer",
+    AIOKafkaClient: "_conns get_random_node _metadata_update _md_synchronizer _sync_task _topics "
+    "_client_id _request_timeout_ms _ssl_context _security_protocol _sasl_mechanism "
+    "_sasl_plain_username _sasl_plain_password _sasl_kerberos_service_name "
+    "_sasl_kerberos_domain_name _sasl_oauth_token_provider",
+    ClusterMetadata: "_brokers",
+    AIOKafkaConnection: "_writer _reader",
     transaction_manager.TransactionManager: "_transaction_waiter _sequence_numbers "
     "increment_sequence_number",
     fetcher.Fetcher: "_isolation_level _fetch_max_wait_ms _records _client "
@@ -64,6 +66,10 @@ def test_the_wait_between_transactions_is_still_a_constant_that_we_can_set():
 
 def test_the_login_by_token_is_still_a_class_that_we_can_replace():
     assert "return OAuthAuthenticator(" in inspect.getsource(AIOKafkaConnection)
+
+
+def test_a_client_still_connects_through_a_function_that_we_can_replace():
+    assert "await create_conn(" in inspect.getsource(AIOKafkaClient)
 
 
 def test_every_private_name_that_we_use_is_watched():

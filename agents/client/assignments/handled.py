@@ -6,15 +6,13 @@ It may have read another topic until now, or have been away for so long that Kaf
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from aiokafka import TopicPartition
-
 from glbstream import codec
 from glbstream.events import Assignment, Done, JobId
 
-from ...kafka.broker_log import KafkaLog, is_refusal
+from ...kafka.patience import is_refusal
 from ...log.columns import Record
 from ...log.outputs import home
-from ...log.protocol import scan
+from ...log.protocol import Log, scan
 
 Own = Callable[[Record], Assignment | None]
 _SAME_COMMIT = 60_000  # milliseconds by which an assignment and its copy may differ
@@ -31,26 +29,26 @@ class Handled:
         return is_earlier or assignment.offset in self.done
 
 
-async def handled_elsewhere(
-    log: KafkaLog, own: Own, offsets: Mapping[TopicPartition, int]
-) -> Handled:
+async def handled_elsewhere(log: Log, own: Own, offsets: Mapping[tuple[str, int], int]) -> Handled:
     """From the last record that was handled in each of the other topics."""
-    best, counts = Handled(), await log.admin.partitions()
-    for topic in {place.topic for place in offsets} & counts.keys():
+    best = Handled()
+    for topic in {topic for topic, _ in offsets}:
+        if not (count := await log.count_partitions(topic)):
+            continue
         marks = [
-            await _last_handled(log, own, place, offset)
+            await _last_handled(log, own, *place, offset)
             for place, offset in offsets.items()
-            if place.topic == topic
+            if place[0] == topic
         ]
         # A machine's own topic may have several partitions, which are read in no fixed order.
-        if topic == log.topics.assignments or len(marks) == counts[topic]:
+        if topic == log.topics.assignments or len(marks) == count:
             best = max(best, min(marks, key=lambda mark: mark.seq), key=lambda mark: mark.seq)
     return best
 
 
-async def _last_handled(log: KafkaLog, own: Own, place: TopicPartition, offset: int) -> Handled:
+async def _last_handled(log: Log, own: Own, topic: str, partition: int, offset: int) -> Handled:
     try:
-        async for records in scan(log, place.topic, place.partition, offset - 1, offset):
+        async for records in scan(log, topic, partition, offset - 1, offset):
             for record in records:
                 if assignment := own(record):
                     return Handled(assignment.seq, (record.timestamp or 0) + _SAME_COMMIT)
@@ -61,7 +59,7 @@ async def _last_handled(log: KafkaLog, own: Own, place: TopicPartition, offset: 
 
 
 async def reported_done(
-    log: KafkaLog, own: Own, pool: str, topic: str, partitions: list[int]
+    log: Log, own: Own, pool: str, topic: str, partitions: list[int]
 ) -> set[int]:
     """The offsets of the jobs in these partitions that a `done` in the jobs topic has ended."""
     jobs: dict[JobId, list[int]] = {}

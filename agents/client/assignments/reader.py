@@ -2,26 +2,24 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
-from aiokafka import TopicPartition
-
 from glbstream import codec
 from glbstream.events import Assignment
-from glbstream.settings import Settings
 
-from ...kafka.broker_log import KafkaLog
-from ...kafka.internals.group_offsets import group_offsets
+from ...kafka.patience import patiently
 from ...log.columns import Record
 from ...log.outputs import home
+from ...log.protocol import Connect, Log, Member
 from ...log.tasks import cancel
+from ..following import follow
 from ..loop_thread import LoopThread
-from ..patience import follow, patiently
 from .handled import Handled, handled_elsewhere, reported_done
-from .membership import Membership
 
 _LAST_COMMIT_SECONDS = 5.0
+_LOOK_EVERY = 5.0
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,9 @@ class Share:
 class LoopApart:
     """Reads in a thread of its own, to keep its place in the group while the user's work blocks."""
 
-    def __init__(self, settings: Settings, share: Share) -> None:
+    def __init__(self, connect: Connect, share: Share) -> None:
         self._thread = LoopThread(f"glbstream loop of {share.machine}")
-        self._source = _read(settings, share)
+        self._source = _read(connect, share)
         self._asking: asyncio.Future[Assignment] | None = None
         self._is_closed = False
 
@@ -64,47 +62,50 @@ class LoopApart:
         await self._source.aclose()
 
 
-async def _read(settings: Settings, share: Share) -> AsyncGenerator[Assignment, None]:
+async def _read(connect: Connect, share: Share) -> AsyncGenerator[Assignment, None]:
     """Each counts as handled when the next is asked for."""
     async with contextlib.AsyncExitStack() as closing:
-        log = KafkaLog(settings)
+        log = connect()
         await patiently(lambda: closing.enter_async_context(log))
-        log.partitions = await patiently(log.admin.prepare_jobs)
+        log.partitions = await patiently(log.prepare_jobs)
         reader = _Reader(log, share)
-        await reader.start(settings.group_timeout, closing)
         while True:
-            async with contextlib.aclosing(reader.during_turn()) as assignments:
-                async for assignment in assignments:
-                    yield assignment
+            async with contextlib.aclosing(await reader.join()):
+                while not reader.has_grown:
+                    async with contextlib.aclosing(reader.during_turn()) as assignments:
+                        async for assignment in assignments:
+                            yield assignment
 
 
 class _Reader:
-    def __init__(self, log: KafkaLog, share: Share) -> None:
+    def __init__(self, log: Log, share: Share) -> None:
         self._log, self._share = log, share
         self._topic = share.topic or log.topics.assignments
         self._group = share.group or f"{log.topics.name}-machine-{share.pool}-{share.machine}"
         self._uncommitted: dict[int, int] = {}
+        self._look_at = 0.0
+        self.has_grown = False  # its own topic, since it joined
 
-    async def start(self, timeout: float, closing: contextlib.AsyncExitStack) -> None:
+    async def join(self) -> Member:
         log, share = self._log, self._share
         count = await patiently(
-            lambda: log.admin.ensure(self._topic, 1 if share.topic else log.partitions)
+            lambda: log.ensure(self._topic, 1 if share.topic else log.partitions)
         )
         self._partitions = [*range(count)] if share.topic else [home(share.pool, log.partitions)]
-        name = f"{share.pool}/{share.machine}"
-        self._membership = Membership(log, name, self._topic, self._partitions)
-        closing.push_async_callback(self._membership.aclose)
-        await self._membership.join(self._group, timeout)
+        name, self.has_grown = f"{share.pool}/{share.machine}", False
+        self._membership = await log.join(self._group, name, self._topic, self._partitions)
+        return self._membership
 
     async def during_turn(self) -> AsyncGenerator[Assignment, None]:
-        """Ends when the group has changed, so that the offsets are read again."""
+        """Ends when the group or the topic has changed, so that the offsets are read again."""
         turn = await self._membership.turn()
         starts, handled = await patiently(self._place)
         for partition, offset in list(self._uncommitted.items()):
             if offset > starts[partition] and not await self._commit(partition, offset):
                 return
             starts[partition] = max(offset, starts[partition])
-        async with contextlib.aclosing(follow(self._log, self._topic, starts)) as fetches:
+        following = follow(self._log, self._topic, starts, self._look_for_growth)
+        async with contextlib.aclosing(following) as fetches:
             async for fetched in fetches:
                 for record in fetched.records():
                     if assignment := self._share.own(record):
@@ -115,13 +116,22 @@ class _Reader:
                         yield assignment
                         if not await self._commit(fetched.partition, record.offset + 1):
                             return
+                if await patiently(self._look_for_growth):
+                    return
+
+    async def _look_for_growth(self) -> bool:
+        """A dispatcher may move to a partition that was added to the machine's own topic."""
+        if self._share.topic and time.monotonic() >= self._look_at:
+            self._look_at = time.monotonic() + _LOOK_EVERY
+            count = await self._log.count_partitions(self._topic)
+            self.has_grown = count > len(self._partitions)
+        return self.has_grown
 
     async def _place(self) -> tuple[dict[int, int], Handled]:
         log, share = self._log, self._share
-        offsets = await group_offsets(log, self._group)
-        places = [TopicPartition(self._topic, partition) for partition in self._partitions]
-        unknown = [place.partition for place in places if place not in offsets]
-        starts, handled = {place.partition: offsets.pop(place, 0) for place in places}, Handled()
+        offsets, topic = await log.group_offsets(self._group), self._topic
+        unknown = [at for at in self._partitions if (topic, at) not in offsets]
+        starts, handled = {at: offsets.pop((topic, at), 0) for at in self._partitions}, Handled()
         if share.group is None:  # One that the user chose may be meant to read it all again.
             handled = await handled_elsewhere(log, share.own, offsets)
             handled.done = await reported_done(log, share.own, share.pool, self._topic, unknown)

@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import aclosing
+from functools import partial
 
 from glbstream import codec
 from glbstream.errors import GlbstreamError, InputError
@@ -13,12 +14,16 @@ from glbstream.events import Heartbeat, Machine, RejectedError
 from glbstream.settings import Settings
 
 from ...kafka.broker_log import KafkaLog
+from ...kafka.patience import PAUSE, patiently, plain_errors
+from ...log import work
+from ...log.columns import Record
 from ...log.outputs import DeadLetter, home
+from ...log.protocol import Connect, Log
 from ...log.tasks import cancel
 from ...telemetry.logger import logger
 from ..awaited_results import not_a_queue
+from ..following import end_of, follow
 from ..loop_thread import LoopThread
-from ..patience import PAUSE, end_of, follow, patiently
 from ..sender import Sender
 from .instance import AttemptError, Raised
 from .signals import stopping_at_sigterm
@@ -28,16 +33,24 @@ GRACE = 25.0  # Kubernetes kills a pod after 30 s.
 STOP_SECONDS = 2.0  # for a handler to end, once it is interrupted
 _LAST_WORDS = 2.0  # seconds for the last reports, once the grace is over
 _SAY_EVERY = 10.0
+_CHECK_EVERY = 0.5  # whether orders can still reach us
+_LEAST_PATIENCE = 0.5
 _SHUT_DOWN = "its machine was shut down"
 
 
 class Serving:
     def __init__(
-        self, settings: Settings, machine: Machine, handler: Handler | None, grace: float = GRACE
+        self,
+        settings: Settings,
+        machine: Machine,
+        handler: Handler | None,
+        grace: float = GRACE,
+        connect: Connect | None = None,
     ) -> None:
         if not (isinstance(grace, int | float) and grace >= 0):
             raise InputError("grace must be a number of seconds, 0 or more.")
-        self._settings, self._machine, self._grace = settings, machine, grace
+        self._machine, self._grace = machine, grace
+        self._connect = connect or partial(KafkaLog, settings)
         self._news, self._leaving, self._welcome = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._slots = Slots(machine, handler, lambda: self._thread.soon(self._news.set))
         self.instance = self._instance = self._slots.instance
@@ -63,6 +76,17 @@ class Serving:
     def leave(self) -> None:
         """Stop in good order, however often it is called."""
         self._thread.soon(self._leave)
+
+    async def beat(self) -> None:
+        """Send a heartbeat now, and wait until it is written. The harness's clock needs this."""
+        with contextlib.suppress(GlbstreamError):  # It has ended.
+            await self._thread.call(self._beat_now())
+
+    async def _beat_now(self) -> None:
+        if self._instance.is_welcome:
+            self._instance.beat()
+            while not self._is_all_sent():  # noqa: ASYNC110
+                await asyncio.sleep(0)
 
     def _stop(self) -> None:
         self._is_hurried = self._stops > 0
@@ -123,26 +147,29 @@ class Serving:
     async def _talk(self) -> None:
         """Ends only by an error."""
         async with contextlib.AsyncExitStack() as closing:
-            log = KafkaLog(self._settings)
+            log = self._connect()
             await patiently(lambda: closing.enter_async_context(log))
-            log.partitions = await _partitions_once_made(log, log.topics.jobs)
+            log.be_patient_for(self._instance.beat_every)
+            topics = log.topics
+            log.partitions = await _partitions_once_made(log, topics.jobs)
             partition = home(self._machine.pool, log.partitions)
-            sender = await closing.enter_async_context(aclosing(Sender(log, partition)))
-            # We listen from before we speak. All of a topic that is yet to be made is new.
-            found, work, starts = await patiently(log.admin.partitions), log.topics.work, {}
-            for topic, at in [
-                (work, home(self._machine.name, found.get(work) or 1)),
-                (log.topics.dead_letters, partition),
-            ]:
-                starts[topic] = await end_of(log, topic, at) if found.get(topic) else 0
+            sender = Sender(log.writer(topics.jobs, partition))
+            closing.push_async_callback(sender.aclose)
+            # We listen from before we speak. Our first heartbeat says where.
+            orders = refusals = 0  # All of a topic that is yet to be made is new.
+            if found := await patiently(lambda: log.count_partitions(topics.work)):
+                self._instance.id = work.marked(self._instance.id, found)
+                orders = await end_of(log, topics.work, home(self._machine.name, found))
+            if await patiently(lambda: log.count_partitions(topics.dead_letters)):
+                refusals = await end_of(log, topics.dead_letters, partition)
             self._has_spoken = True
             tasks = [
                 asyncio.create_task(part)
                 for part in (
-                    self._listen(log, starts[work]),
+                    self._listen(log, found, orders),
                     self._speak(sender),
                     self._beat(),
-                    self._await_welcome(log, partition, starts[log.topics.dead_letters]),
+                    self._await_welcome(log, partition, refusals),
                 )
             ]
             try:
@@ -150,21 +177,40 @@ class Serving:
             finally:
                 await asyncio.gather(*map(cancel, tasks))
 
-    async def _listen(self, log: KafkaLog, start: int) -> None:
-        instance = self._instance
-        partition = home(self._machine.name, await _partitions_once_made(log, log.topics.work))
-        async with aclosing(follow(log, log.topics.work, {partition: start})) as fetches:
-            async for fetched in fetches:
-                instance.is_hearing, pace = True, instance.beat_every
-                for record in fetched.records():
-                    instance.obey(record)
-                if instance.beat_every != pace:
-                    self._new_pace.set()
-                if instance.is_welcome:
-                    self._welcome.set()
-                if instance.is_retired and not self._leaving.is_set():
-                    logger.warning("a newer process has this name", machine=self._machine.name)
-                    self._leaving.set()
+    async def _listen(self, log: Log, found: int, start: int) -> None:
+        """`found` is how many partitions the work topic had as we started, or 0."""
+        instance, topic = self._instance, log.topics.work
+        if not found:
+            found = await _partitions_once_made(log, topic)
+        partition = home(self._machine.name, found)
+        while True:
+            async with aclosing(await log.reader(topic, {partition: start})) as reader:
+                moved_to = partition
+                while moved_to == partition:
+                    with plain_errors():
+                        fetches = await reader.read(timeout=_CHECK_EVERY)
+                    instance.is_hearing = not reader.trouble
+                    for fetched in fetches:
+                        self._obey(log, fetched.records())
+                    if reader.trouble:
+                        logger.lasting("cannot hear the orders", why=reader.trouble)
+                        now = await patiently(lambda: log.count_partitions(topic))
+                        moved_to = work.listened_to(self._machine.name, found, now or found)
+            partition, start = moved_to, 0  # The topic was made anew, with fewer partitions.
+
+    def _obey(self, log: Log, records: Sequence[Record]) -> None:
+        instance, pace = self._instance, self._instance.beat_every
+        for record in records:
+            instance.obey(record)
+        if instance.beat_every != pace:
+            # A connection that has gone silent must be replaced before we miss a second beat.
+            log.be_patient_for(max(instance.beat_every / 2, _LEAST_PATIENCE))
+            self._new_pace.set()
+        if instance.is_welcome:
+            self._welcome.set()
+        if instance.is_retired and not self._leaving.is_set():
+            logger.warning("a newer process has this name", machine=self._machine.name)
+            self._leaving.set()
 
     async def _speak(self, sender: Sender) -> None:
         while True:
@@ -183,7 +229,7 @@ class Serving:
                 async with asyncio.timeout(self._instance.beat_every):
                     await self._new_pace.wait()
 
-    async def _await_welcome(self, log: KafkaLog, partition: int, start: int) -> None:
+    async def _await_welcome(self, log: Log, partition: int, start: int) -> None:
         machine = self._machine
         refusal = asyncio.create_task(self._refusal(log, partition, start))
         welcome = asyncio.create_task(self._welcome.wait())
@@ -206,7 +252,7 @@ class Serving:
         finally:
             await asyncio.gather(cancel(refusal), cancel(welcome))
 
-    async def _refusal(self, log: KafkaLog, partition: int, start: int) -> Exception | None:
+    async def _refusal(self, log: Log, partition: int, start: int) -> Exception | None:
         """Why the pool refuses us, from the dead letters. None if we may not read those."""
         machine, topic = self._machine, log.topics.dead_letters
         await _partitions_once_made(log, topic, quietly=True)
@@ -222,9 +268,9 @@ class Serving:
         return None
 
 
-async def _partitions_once_made(log: KafkaLog, topic: str, quietly: bool = False) -> int:
+async def _partitions_once_made(log: Log, topic: str, quietly: bool = False) -> int:
     say_at = time.monotonic() + 1
-    while not (count := (await patiently(log.admin.partitions)).get(topic)):
+    while not (count := await patiently(lambda: log.count_partitions(topic))):
         if not quietly and time.monotonic() >= say_at:
             why = (
                 f"There is no topic {topic}, or we may not see it. Start `glbstream worker --load "

@@ -18,7 +18,7 @@ from glbstream.settings.topic_names import Topics
 from glbstream.views.wording import counted
 
 from ...client.link import Link
-from ...kafka.broker_log import connected
+from ...kafka.broker_log import KafkaLog, connected
 from .endings import Endings
 
 _SHOWN = 5
@@ -81,7 +81,7 @@ class Submission:
             raise InputError("\n".join([*faults, f"{name} has no usable event."]))
 
     async def _send(self, settings: Settings, is_new: bool) -> None:
-        async with Link(settings) as link:
+        async with Link(settings, KafkaLog(settings)) as link:
             if is_new:
                 warn(
                     f"Created the topic {link.log.topics.jobs}: no worker has run under this name."

@@ -10,7 +10,8 @@ import functools
 import struct
 import time
 from collections import OrderedDict
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
@@ -87,12 +88,19 @@ class _Fetches(OrderedDict[TopicPartition, Any]):
 def _as_one_record(
     tp: TopicPartition, records: Any, data: bytes, end: int
 ) -> Iterator[ConsumerRecord]:
-    start = records.next_fetch_offset
-    batches, stop = committed_batches(data, records._aborted_transactions)
-    records.next_fetch_offset = stop = max(start, stop)
-    readers = functools.partial(parse, batches, start), functools.partial(columns, batches, start)
-    fetched = Fetched(tp.partition, start, stop, len(data), end, *readers)
+    aborted = records._aborted_transactions
+    fetched = fetched_from(data, tp.partition, records.next_fetch_offset, end, aborted)
+    records.next_fetch_offset = stop = fetched.stop
     yield ConsumerRecord(tp.topic, tp.partition, stop - 1, None, 0, None, fetched, None, -1, -1, ())
+
+
+def fetched_from(
+    data: bytes, partition: int, start: int, end: int, aborted: Iterable[tuple[int, int]]
+) -> Fetched:
+    """A partition's share of the answer to a fetch from the offset `start`."""
+    batches, stop = committed_batches(data, sorted(aborted, key=itemgetter(1)))
+    readers = functools.partial(parse, batches, start), functools.partial(columns, batches, start)
+    return Fetched(partition, start, max(start, stop), len(data), end, *readers)
 
 
 def committed_batches(data: bytes, aborted: Sequence[tuple[int, int]]) -> tuple[list[bytes], int]:

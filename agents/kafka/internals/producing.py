@@ -1,10 +1,8 @@
 """Sending whole batches through aiokafka's producer."""
 
-import asyncio
 import contextlib
-import math
 import time
-from collections.abc import Awaitable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Iterator, Sequence
 from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -37,25 +35,6 @@ async def send_rows(
         count += 1
     builder._relative_offset = count
     return [*deliveries, await producer.send_batch(builder, topic, partition=partition)]
-
-
-def send_some(
-    producer: AIOKafkaProducer, topic: str, partition: int, rows: Iterable[Row]
-) -> tuple[int, "asyncio.Task[int]"]:
-    """Send as many rows as fill a batch. Returns how many, and a task that gives the first offset.
-
-    The batch never expires: it may have been written, and only this producer can repeat it safely.
-    """
-    producer._message_accumulator._batch_ttl = math.inf
-    builder, now = producer.create_batch(), int(time.time() * 1000)
-    for key, value, headers, _ in rows:
-        if not builder.append(timestamp=now, key=key, value=value, headers=headers or _NO_HEADERS):
-            break
-
-    async def write() -> int:
-        return int((await (await producer.send_batch(builder, topic, partition=partition))).offset)
-
-    return builder.record_count(), asyncio.create_task(write())
 
 
 _NO_HEADERS: Headers = []

@@ -1,12 +1,11 @@
 """Single requests and their answers, where aiokafka drops a part that matters."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.produce import ProduceRequest
 
 _REQUEST_OVERHEAD, _BATCH_OVERHEAD = 1000, 300  # bytes, with the longest names
@@ -24,38 +23,15 @@ def _any_broker(client: AIOKafkaClient) -> Any:
 AIOKafkaClient.get_random_node = _any_broker
 
 
-async def leaders(
-    admin: AIOKafkaAdminClient, topics: Collection[str]
-) -> dict[tuple[str, int], int]:
-    """The leader of each partition that these topics have, or -1. Asking creates no topic."""
-    request = MetadataRequest(list(topics), allow_auto_topic_creation=False)
-    found: dict[tuple[str, int], int] = {}
-    for topic in (await admin._send_request(request)).to_object()["topics"]:
-        kind = errors.for_code(topic["error_code"])
-        if kind not in (errors.NoError, errors.UnknownTopicOrPartitionError):
-            raise kind(topic["topic"])
-        found |= {(topic["topic"], p["partition"]): p["leader"] for p in topic["partitions"]}
-    return found
-
-
-def steady(admin: AIOKafkaAdminClient) -> None:
-    """Spare an admin client two failures that say nothing about what it asked."""
-    client, send, send_to_controller = admin._client, admin._client.send, admin._send_to_controller
-
-    async def send_twice(*arguments: Any, **options: Any) -> Any:
-        try:
-            return await send(*arguments, **options)
-        except errors.KafkaConnectionError:  # A broker hangs up once a login has expired.
-            return await send(*arguments, **options)
-
-    async def send_to_known_controller(request: Any) -> Any:
-        if client.cluster.controller is None:
-            await client.force_metadata_update()
-        if client.cluster.controller is None:
-            raise errors.NotControllerError("The cluster names no controller yet.")
-        return await send_to_controller(request)
-
-    client.send, admin._send_to_controller = send_twice, send_to_known_controller
+def admin_over(
+    ask_any: Callable[[Any], Awaitable[Any]],
+    ask_controller: Callable[[Any], Awaitable[Any]],
+    timeout: float,
+) -> AIOKafkaAdminClient:
+    """An admin client that only makes the requests, and opens no connection of its own."""
+    admin = AIOKafkaAdminClient(request_timeout_ms=int(timeout * 1000))
+    admin._send_request, admin._send_to_controller = ask_any, ask_controller
+    return admin
 
 
 def limit_size(producer: AIOKafkaProducer, most: int) -> None:

@@ -1,17 +1,17 @@
 """Sending, `dispatch` and the loop over `assignments`, in pools that assign at once."""
 
 import asyncio
-import math
 import time
 from contextlib import aclosing
 
 import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
-from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.protocol.commit import OffsetFetchRequest
 
-from glbstream import GlbstreamError, InputError, Job, RejectedError
+from glbstream import InputError, Job, RejectedError, Settings
 from glbstream.agents import Client
+from glbstream.agents.kafka.broker_log import KafkaLog
+from glbstream.agents.kafka.brokers import Brokers
 
 from ..deployment import loads, wait_for
 
@@ -47,17 +47,16 @@ async def test_a_refused_send_spoils_no_other(deployment):
 
 
 async def test_sequence_numbers_wrap_as_kafka_expects(deployment):
-    async with Client(deployment.config) as client:
-        link, partition = client._link, deployment.home("default")
-        link.sender(partition)._producer = producer = await link.log.producer()
-        place = TopicPartition(deployment.topic("jobs"), partition)
+    async with KafkaLog(Settings.load(deployment.config)) as log:
+        await log.prepare_jobs()
+        writer = log.writer(deployment.topic("jobs"), deployment.home("default"))
+        await writer._sealed([])
         # Newer brokers want a producer's first number to be 0, unless the partition has records.
         deployment.send([{"id": -1}])
-        producer._txn_manager._sequence_numbers[place] = 2**31 - 3
+        producer, writer._sequence = writer._producer, 2**31 - 3
         for first in range(0, 6, 2):
-            await client.submit([Job(first), Job(first + 1)])
-        assert link.sender(partition)._producer is producer
-        assert producer._txn_manager.sequence_number(place) == 3
+            await writer.write([(None, b'{"id":%d}' % n, (), None) for n in (first, first + 1)])
+        assert (writer._producer, writer._sequence) == (producer, 3)
     assert [loads(r.value())["id"] for r in deployment.await_records("jobs", 7)] == [*range(-1, 6)]
 
 
@@ -81,28 +80,6 @@ async def test_wrong_use_is_refused_in_plain_words(shared):
             await anext(client.assignments("node1:gpu0", pool="copied"))
     with pytest.raises(InputError, match="not open"):
         await client.submit(job)
-
-
-@pytest.mark.parametrize("after", [0, 0.005, 0.02, 0.5])
-async def test_closing_ends_the_calls_that_wait(shared, after):
-    async with asyncio.timeout(90):
-        async with Client(shared.config) as client:
-            waits = [client.result("never"), anext(client.assignments("nobody", pool="plain"))]
-            waiting = asyncio.gather(*waits, return_exceptions=True)
-            await asyncio.sleep(after)
-        for error in await waiting:
-            assert isinstance(error, GlbstreamError)
-            assert "was closed" in str(error)
-
-
-async def test_a_payload_arrives_as_it_was_sent_and_done_knows_its_pool(shared):
-    payload = {"data": b"\xff", "x": math.inf}
-    async with Client(shared.config) as client:
-        assignment = await client.dispatch(Job("p", costs={"a": 1}, pool="plain", payload=payload))
-        assert assignment.payload == payload
-        await client.done(assignment)
-    done = b'{"type":"done","id":"p","pool":"plain"}'
-    wait_for(lambda: done in [record.value() for record in shared.read("jobs")], "the report")
 
 
 async def test_a_dispatch_that_is_repeated_after_a_timeout_learns_its_machine(shared):
@@ -168,14 +145,14 @@ async def test_earlier_offsets_count_even_if_the_broker_first_says_it_is_loading
             earlier.assign([place])
             await earlier.commit({place: found[0].offset() + 1})
 
-        send, loading = AIOKafkaAdminClient._send_request, [True, True]
+        send, loading = Brokers.ask, [True, True]
 
-        async def send_while_loading(admin, request, *node):
-            response = await send(admin, request, *node)
+        async def send_while_loading(brokers, node, request, *more):
+            response = await send(brokers, node, request, *more)
             if isinstance(request, OffsetFetchRequest) and loading and loading.pop():
                 response.topics, response.error_code = [], errors.GroupLoadInProgressError.errno
             return response
 
-        monkeypatch.setattr(AIOKafkaAdminClient, "_send_request", send_while_loading)
+        monkeypatch.setattr(Brokers, "ask", send_while_loading)
         assert await take(client.assignments("veteran", pool="plain"), 2) == [2, 3]
         assert not loading

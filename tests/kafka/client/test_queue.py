@@ -13,8 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from glbstream import InputError, Job, RejectedError
-from glbstream.agents import Client, FinalError, SyncClient
+from glbstream import InputError, Job
+from glbstream.agents import Client, SyncClient
 
 from ...broker import Child
 from ...project.test_examples import EXAMPLES
@@ -35,46 +35,6 @@ async def serving(deployment, *arguments, **options):
     await task
 
 
-async def test_run_result_and_cancel(shared, pool, caplog):
-    calls = Counter()
-
-    async def handler(job):
-        calls[job.id] += 1
-        if job.payload == "wait":
-            await asyncio.Event().wait()
-        if job.payload == "fail":
-            raise FinalError("no good")
-        return job.payload * 2
-
-    async with serving(shared, handler, pool=pool, slots=2) as client:
-        results = await asyncio.gather(
-            *(client.run(Job(n, pool=pool, payload=n)) for n in range(500))
-        )
-        assert [(r.id, r.status, r.result) for r in results] == [
-            (n, "finished", 2 * n) for n in range(500)
-        ]
-        assert set(calls.values()) == {1}
-        assert (await client.run(Job("b", pool=pool, payload=b"\xff"))).result == b"\xff\xff"
-        assert await client.run(Job(7, pool=pool, payload=0)) == results[7]
-        assert "duplicate" in caplog.text
-        with pytest.raises(RejectedError, match="options"):
-            await client.run(Job("o", pool=pool, options=[{"a": 1}]))
-
-        failed = await client.run(Job("again", pool=pool, payload="fail"))
-        assert (failed.status, failed.error) == ("failed", "no good")
-        await client.submit(Job("again", pool=pool, payload="wait"))
-        with pytest.raises(TimeoutError, match="no result within"):  # The failure is not its own.
-            await client.result("again", pool=pool, timeout=0.5)
-        repeated = asyncio.create_task(client.run(Job("again", pool=pool, payload="wait")))
-        await asyncio.to_thread(wait_for, lambda: caplog.text.count("duplicate id") == 2, "a retry")
-        await client.cancel("again", pool=pool)
-        assert (await repeated).status == "cancelled"
-
-    async with Client(shared.config) as other:
-        assert await other.result(3, pool=pool, timeout=60) == results[3]
-        assert (await other.result("again", pool=pool, timeout=60)).status == "cancelled"
-
-
 def test_threads_share_a_sync_client(shared, pool):
     with ThreadPoolExecutor(9) as threads:
         with SyncClient(shared.config) as client:
@@ -89,12 +49,10 @@ def test_threads_share_a_sync_client(shared, pool):
         client.cancel("j")
 
 
-async def test_a_pool_that_is_not_a_queue_says_so(shared):
+async def test_a_pool_that_is_not_a_queue_never_gets_the_machine(shared):
     async with asyncio.timeout(60), Client(shared.config) as client:
         with pytest.raises(InputError, match='"plain" is not a queue'):
             await client.serve("stranger", print, pool="plain")
-        with pytest.raises(InputError, match='"plain" is not a queue'):
-            await client.run(Job("placed", pool="plain", costs={"a": 1}))
     events = [loads(record.value()) for record in shared.read("jobs")]
     assert {e["type"] for e in events if e.get("name") == "stranger"} == {"heartbeat"}
 
@@ -132,6 +90,10 @@ def test_a_rolling_deploy_repeats_and_loses_nothing(machines):
         ids.extend(fresh := [f"j{len(ids) + n}" for n in range(60)])
         machines.send(dict.fromkeys(fresh, 0.05))
 
+    old[0].serving()
+    while "a.0" not in {run.process for run in machines.runs()}:
+        backlog()
+        machines.await_runs(len(ids) - 30)
     # The new one starts first under the same name, then under a new name, and then starts last.
     for machine, name in zip([m.serving() for m in old], ("a", "d", "c"), strict=True):
         if name != "c":

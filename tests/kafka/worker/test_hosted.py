@@ -1,6 +1,7 @@
 """A broker with a hosted service's ways: rules for topics, small requests, quotas, restarts."""
 
 import asyncio
+import copy
 import time
 from pathlib import Path
 
@@ -174,6 +175,7 @@ async def test_a_cluster_that_names_no_broker_at_first_is_asked_again(deployment
     def fenced_at_first(cluster, answer):
         if cluster not in asked:
             asked.append(cluster)
+            answer = copy.copy(answer)
             answer.brokers = []
         update(cluster, answer)
 

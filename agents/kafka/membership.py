@@ -16,13 +16,18 @@ from aiokafka.coordinator.protocol import (
     ConsumerProtocolMemberMetadata,
 )
 
-from ...kafka.broker_log import KafkaLog, stop_consumer
-from ...log.tasks import cancel
-from ...telemetry.logger import logger
-from ..patience import PAUSE, explained, patiently, pause_or_raise
+from ..log.tasks import cancel
+from ..telemetry.logger import logger
+from .brokers import Brokers
+from .patience import PAUSE, explain, pause_or_raise
 
+_SLOW_SECONDS = 3.0
 _LEAVE_SECONDS = 5.0
 _FOR_EVER = 2**31 - 1  # milliseconds
+
+
+async def stop_consumer(consumer: AIOKafkaConsumer) -> None:
+    await asyncio.shield(consumer.stop())  # or it would swallow a cancellation of the caller
 
 
 class _Claim(msgspec.Struct):
@@ -60,23 +65,27 @@ class _Turns:
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    def __init__(self, log: KafkaLog, machine: str, topic: str, partitions: list[int]) -> None:
+    def __init__(self, brokers: Brokers, machine: str, topic: str, partitions: list[int]) -> None:
         self.changes = 0  # After each, another loop may have moved the offsets.
-        self._log, self._turns = log, _Turns(_Claim(machine, topic, partitions))
+        self._brokers, self._turns = brokers, _Turns(_Claim(machine, topic, partitions))
         self._has_turn = asyncio.Event()
         self._consumer: AIOKafkaConsumer | None = None
         self._polling: asyncio.Task[None] | None = None
 
-    async def join(self, group: str, timeout: float) -> None:
-        self._consumer = await patiently(
-            lambda: self._log.consumer(
-                group_id=group,
-                partition_assignment_strategy=[self._turns],
-                session_timeout_ms=int(timeout * 1000),
-                heartbeat_interval_ms=int(min(timeout / 3, 1) * 1000),
-                max_poll_interval_ms=_FOR_EVER,
-            )
-        )
+    def options(self, group: str, timeout: float) -> dict[str, Any]:
+        """For the consumer that `start` takes."""
+        return {
+            "group_id": group,
+            "partition_assignment_strategy": [self._turns],
+            "session_timeout_ms": int(timeout * 1000),
+            "heartbeat_interval_ms": int(min(timeout / 3, 1) * 1000),
+            "max_poll_interval_ms": _FOR_EVER,
+            "enable_auto_commit": False,
+            "auto_offset_reset": "earliest",
+        }
+
+    def start(self, consumer: AIOKafkaConsumer) -> None:
+        self._consumer = consumer
         self._consumer.subscribe([self._turns.claim.topic], listener=self)
         self._polling = asyncio.create_task(self._poll(self._consumer))
 
@@ -99,7 +108,14 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         place = TopicPartition(self._turns.claim.topic, partition)
         request = asyncio.ensure_future(self._consumer.commit({place: offset}))
         try:
-            await explained(self._log, request)
+            # aiokafka repeats it without end, and does not say why.
+            while (await asyncio.wait([request], timeout=_SLOW_SECONDS))[1]:
+                try:
+                    await self._brokers.check()
+                    logger.waiting("Kafka is up, but has not taken our group's offset yet.")
+                except errors.KafkaError as error:
+                    logger.waiting(explain(error))
+            request.result()
             return True
         except (errors.CommitFailedError, errors.IllegalStateError):
             await asyncio.sleep(PAUSE)
