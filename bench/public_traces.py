@@ -125,6 +125,20 @@ def alibaba(every: int = 16) -> Trace:
     return Trace(arrivals, machines)
 
 
+def alibaba_pods() -> tuple[list[tuple[str, dict[str, int]]], list[tuple[str, dict[str, int]]]]:
+    """What each node has and each pod needs: thousandths of cores and of cards, and MiB."""
+
+    def amounts(row: dict[str, str], gpu: int) -> dict[str, int]:
+        return {"cpu": int(row["cpu_milli"]), "memory": int(row["memory_mib"]), "gpu": gpu}
+
+    nodes = _rows("alibaba-gpu-2023/openb_node_list_all_node.csv")
+    pods = _rows("alibaba-gpu-2023/openb_pod_list_gpuspec33.csv")
+    return (
+        [(row["sn"], amounts(row, 1000 * int(row["gpu"]))) for row in nodes],
+        [(row["name"], amounts(row, int(row["num_gpu"]) * int(row["gpu_milli"]))) for row in pods],
+    )
+
+
 def mixed_fleet(each: int = 4) -> list[MachineTable]:
     return [{"name": f"x{speed}-{i}", "speed": speed} for speed in (1, 2, 4) for i in range(each)]
 

@@ -4,13 +4,16 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import AsyncIterator, Iterator, Sized
+from collections.abc import AsyncIterator, Iterator
 
 import numpy as np
+
+from glbstream.engine.pools import Pools
 
 from ..log.columns import VALUE, Columns
 
 _SLICE, _SLICE_PER_POOL = 16_384, 1024
+_MACHINES_AS_RECORD = 16  # Weighing so many for a job with `needs` is as much work as a record.
 _SECONDS = 1.0
 _OUTPUT_BYTES = 32_000_000
 _COMMIT_SECONDS = 5.0  # to aim at when the brokers are slow, well within the commit's timeout
@@ -25,10 +28,10 @@ class Pace:
         if records >= self.records or seconds > _SECONDS:
             self.records = max(1, int(records * _SECONDS / max(seconds, 1e-6)))
 
-    def slice_size(self, pools: Sized) -> int:
+    def slice_size(self, pools: Pools) -> int:
         return min(self.records, slice_size(pools))
 
-    def slices(self, records: Columns, pools: Sized) -> Iterator[Columns]:
+    def slices(self, records: Columns, pools: Pools) -> Iterator[Columns]:
         """As much as one commit should take, so that a slow policy still gets somewhere."""
         began, start, output = time.monotonic(), 0, 0
         while start < len(records) and output < _OUTPUT_BYTES:
@@ -75,9 +78,9 @@ class Turns:
             yield
 
 
-def slice_size(pools: Sized) -> int:
+def slice_size(pools: Pools) -> int:
     """Few enough to stay in the processor's cache, and enough to be worth a call to each pool."""
-    return max(_SLICE, _SLICE_PER_POOL * len(pools))
+    return max(_SLICE, _SLICE_PER_POOL * len(pools)) // (1 + pools.widest // _MACHINES_AS_RECORD)
 
 
 def _within(records: Columns, budget: int) -> tuple[int, int]:

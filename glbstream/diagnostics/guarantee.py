@@ -18,6 +18,7 @@ def guarantee(pool: PoolCore, lower_bound: float, since: int, levelled: bool) ->
     assumptions = {
         "The theorems are about loads that stay, and these jobs finish.": settings.load == "total",
         "The loads and the lower bound are made of estimates.": settings.load != "queue",
+        "The theorems do not cover hard limits on resources, or zones.": not counts.limited,
         "The count began after the pool's first job.": not since,
         "A machine joined late, with a head start.": not levelled,
         "The bounds are for one epoch, and there have been more.": not pool.balancer.policy.epoch,

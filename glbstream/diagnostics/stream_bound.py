@@ -56,7 +56,7 @@ class StreamBound:
             full_at = starts.searchsorted(starts[start] + _CHUNK_TERMS - kept.terms)
             end = min(stop, int(full_at), start + min(self._fit_at or chunk, chunk) - len(kept))
             kept.add(batch, start, end)
-            self.jobs += end - start
+            self.jobs += 0 if batch.is_partial else end - start
             start = end
             if len(kept) >= chunk or kept.terms >= _CHUNK_TERMS:
                 self._close(refit=True)

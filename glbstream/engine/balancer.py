@@ -33,6 +33,7 @@ class Balancer:
         self.policy.rules = rules
         self.ledger = Ledger(is_open=settings.load != "total")
         self.open = OpenJobs(prefix + "open")
+        self._replicas: Loads = ()  # the loads so far of a job whose replicas are being placed
 
     def assign(self, batch: Batch) -> tuple[Work, list[Span]]:
         """Let the policy choose for every job of the batch, and release those that have ended."""
@@ -40,7 +41,12 @@ class Balancer:
         while (start := work.done) < work.size:
             phase = self.policy.step(work)
             spans.append((work.done - start, self.policy.epoch, phase))
-        if self.ledger.books.is_open and work.size:
+        if self.ledger.books.is_open and (batch.is_partial or self._replicas):
+            self._replicas = (*self._replicas, *parts(work, [0])[0])
+            if not batch.is_partial:
+                self.open.add(batch.ids[0], batch.first, batch.times[0], self._replicas)
+                self._replicas = ()
+        elif self.ledger.books.is_open and work.size:
             still_open = list(filterfalse(set(batch.ended[1::2]).__contains__, range(work.size)))
             for job, loads in zip(still_open, parts(work, still_open), strict=True):
                 self.open.add(batch.ids[job], batch.first + job, batch.times[job], loads)

@@ -11,6 +11,7 @@ from ..codec.stored import Changes, Stored
 from ..codec.wire_types import UNCHECKED_TYPES
 from ..events import Event, JobId, Machine, Notice, Rejection
 from ..kernel.fleet import Fleet, Member
+from ..kernel.room import Room
 from ..rules import FIRST_RULES, RESOURCE_RULES
 from ..settings import PoolSettings
 from ..settings.topic_names import Topics, delivery_topic
@@ -18,6 +19,7 @@ from ..text import quoted
 from .balancer import Balancer
 from .effects import Effects, Envelope, Inputs, Output
 from .journal import Fact, MachineChanged
+from .open_jobs import OpenJobs
 from .recent_ids import RecentIds
 from .roster import Roster
 
@@ -59,6 +61,7 @@ class Counts(Struct):
     timed_out: int = 0
     unknown_names: int = 0
     oversize: int = 0  # jobs that offered a load above `max_job_load`
+    limited: int = 0  # jobs that a total or open pool placed by their `needs` or `replicas`
     largest: float = 0.0  # the largest load offered
     ignored_fields: dict[str, int] = {}  # how often each field had a value that was of no use
 
@@ -70,6 +73,9 @@ class Common:
         self.name, self.settings, self.topics, self.rules = name, settings, topics, rules
         self.fleet = Fleet()
         self.balancer = Balancer(settings.policy, settings, rules)
+        # What a total or open pool has placed stays where it is through a change of `load`.
+        self.room = Room(self.fleet)
+        self.claims = OpenJobs("claims")  # on that room, by open jobs
         self.counts = Counts()
         self.recent = RecentIds()
         self.keeps_journal = False  # A dispatcher has no use for one, and does not pay for it.
@@ -163,8 +169,9 @@ class Common:
     def _put(self, index: int, member: Member, is_new: bool, joins: bool) -> None:
         self.mode.settle()
         levelled = joins and member.state == "active" and self.counts.jobs
-        peers = self.fleet.active_machines() if levelled else None
+        peers = self.fleet.whole_machines() if levelled else None
         self.fleet.put(index, member)
+        self.room.machine_changed(index, is_new)
         if self.keeps_journal:
             self.record(MachineChanged(index, member, is_new, peers, self.counts.jobs, self.now))
         if self.is_deciding:

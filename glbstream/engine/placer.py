@@ -23,7 +23,7 @@ from ..kernel.targets import TargetCache, Targets, flat, offers_of
 from ..policies.base import Batch, Work
 from ..settings import PoolSettings
 from ..text import quoted
-from . import roster
+from . import needs, roster
 from .clock import Clock
 from .common import Common
 from .effects import Inputs, Output
@@ -84,14 +84,18 @@ class Placer:
         known, compose = self._targets.get, self._targets.compose
         admitted, ended, terms = batch.places, batch.ended, 0
         last: Names | None = None  # the names that `targets` is for, while the fleet stands still
+        reads_needs = self._reads_needs
         for place, now in zip(places, self._times(places, is_timed), strict=False):
             if timeout and now - self._oldest >= timeout and not math.isnan(stamps[place]):
                 self._time_out(now, timeout)
             form, job_id = forms[place], ids[place]
+            if reads_needs and form != "done" and self._take_by_needs(place, now):
+                last, seq = None, pool.counts.jobs + len(admitted)
+                continue
             if form is None:
                 self.now = now if is_timed else self._clock.now
                 self._take_other(place)
-                last = None
+                last, reads_needs = None, self._reads_needs
                 continue
             if form == "done":
                 if job_id in newer:
@@ -121,6 +125,30 @@ class Placer:
                 self.settle()
                 terms = 0
         self.settle()
+
+    @property
+    def _reads_needs(self) -> bool:
+        """No machine has resources under older rules. A simulation keeps no account of them."""
+        return self._pool.fleet.with_resources > 0 and self._pool.is_deciding
+
+    def _take_by_needs(self, place: int, now: float) -> bool:
+        """Returns whether the event is a job with `needs` or `replicas`, which its form hides.
+
+        Its options depend on every choice before it, so it is decided by itself.
+        """
+        pool, inputs = self._pool, self._inputs
+        request = needs.request_in(inputs.events.event(place), pool)
+        if not isinstance(request, needs.Request):
+            rejection = request
+        else:
+            self.settle()
+            rejection = self._refusal(
+                request.job.id, pool.counts.jobs, pool.settings.load == "open"
+            )
+            rejection = rejection or needs.place(pool, request, inputs, place, now)
+        if rejection:
+            pool.reject(rejection, place)
+        return request is not None
 
     def _times(self, places: Sequence[int], is_timed: bool) -> Iterable[float]:
         if not is_timed:
@@ -225,6 +253,8 @@ class Placer:
         undecided, pool, inputs = self._undecided, self._pool, self._inputs
         places, events = undecided.places, inputs.events
         work, spans = pool.balancer.assign(batch)
+        for job_id in batch.older if pool.claims else ():
+            pool.room.give_back(pool.claims.pop(job_id))
         pool.effects.notices += [(pool.name, notice) for notice in work.notices]
         made = undecided.assignments(pool.name, inputs, work, spans)
         to: Iterable[tuple[str, ...]] = repeat((pool.topics.assignments,))

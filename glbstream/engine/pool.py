@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from ..codec.stored import FORMAT, Changes, Stored, add_pages, pack
-from ..events import Event, Machine, Rejection
+from ..events import Event, Job, Machine, Rejection
 from ..kernel.ledger import TOTAL
 from ..rules import RULES
 from ..settings import PoolSettings
@@ -106,6 +106,7 @@ class PoolCore(Common):
         self._settings_saved = False
         self.balancer.configure(new.policy, new, self.rules)
         if changes_mode:
+            self.roster.remove_parts()
             self._left_behind = self._left_behind | self.mode.deletions()
             self.mode = self._new_mode()
         else:
@@ -133,6 +134,8 @@ class PoolCore(Common):
             changes["settings", 0] = pack(msgspec.to_builtins(self.wanted))
             self._settings_saved = True
         self.fleet.save(changes)
+        self.room.save(changes)
+        self.claims.save(changes)
         add_pages(changes, "ids", self.recent.unsaved_pages())
         head = {
             "format": FORMAT,
@@ -154,6 +157,8 @@ class PoolCore(Common):
         pool.roster.is_learning = head["learning"]
         pool.counts = Counts(**head["counts"])
         pool.fleet.restore(migration.machines(page) for _, page in stored.pages("machines"))
+        pool.room.restore(stored)
+        pool.claims.restore(stored)
         pool.recent.restore(stored.pages("ids"), pool.counts.jobs)
         pool.balancer.restore(head["policy"], stored, pool.fleet)
         pool.mode.restore(head["mode"], stored)
@@ -164,7 +169,11 @@ def fault_in(event: Event | Rejection, settings: PoolSettings) -> Rejection | No
     """Why no pool with these settings could use an event, whatever its state."""
     if isinstance(event, Rejection):
         return event
-    return queue_fault(event) if settings.load == "queue" else placer_fault(event)
+    if settings.load == "queue":
+        return queue_fault(event)
+    if isinstance(event, Job) and event.needs and any(own.has for own in settings.machines):
+        return None
+    return placer_fault(event)
 
 
 def _in_force(settings: PoolSettings, load: str) -> PoolSettings:

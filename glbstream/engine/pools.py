@@ -27,6 +27,8 @@ class Pools(dict[str, PoolCore]):
         on_start: Callable[[PoolCore], object] | None = None,
     ) -> None:
         self.settings, self.rules = settings, RULES
+        # The most machines with resources in a total or open pool. A job there weighs each one.
+        self.widest = 0
         self._topics = topics
         self._on_start = on_start
 
@@ -40,6 +42,8 @@ class Pools(dict[str, PoolCore]):
             if isinstance(pool := self._found(name), PoolCore):
                 pool.apply(inputs, places, effects)
                 pool.effects = _NO_EFFECTS  # A pool that falls quiet must not keep a batch alive.
+                if pool.fleet.with_resources > self.widest and not pool.queue:
+                    self.widest = pool.fleet.with_resources
                 continue
             for place in places:
                 event, settings = inputs.events.event(place), settings_of(self.settings, name)

@@ -6,13 +6,14 @@ from msgspec.structs import replace
 
 from .. import limits
 from ..errors import InputError
-from ..events import Machine, Rejection
+from ..events import Machine, MachineState, Rejection
 from ..kernel.fleet import Fleet, Member
 from ..settings import PoolSettings
 from ..text import quoted
 
 # A name first met within this many jobs is taken to have been there from the start.
 _YOUNG = 1024
+FULL_OF_PARTS = f"A pool has at most {limits.MACHINES:,} machines, and each resource counts as one."
 
 
 class Roster:
@@ -34,6 +35,12 @@ class Roster:
         if index is None and event.state == "removed":
             return None
         old = Member(event.name, state="removed") if index is None else self._fleet.members[index]
+        if old.part_of:
+            return Rejection(
+                "invalid",
+                f"{quoted(old.name)} stands for a resource of the machine {quoted(old.part_of)}. "
+                'Change that machine\'s "has", or choose another name.',
+            )
         try:
             new = replace(old.changed_by(event), declared=marked or old.declared)
         except InputError as error:
@@ -43,8 +50,40 @@ class Roster:
             rejection = self._add([new], joins=True)
         elif not (rejection := self._refusal(new)):
             self._put(at, new, index is None, old.state != "active")
+            self._follow_with_parts(new)
         self.is_learning &= rejection is not None
         return rejection
+
+    def add_parts(self, index: int, resources: Iterable[str]) -> bool:
+        """Give an active machine an active part for each resource. False if the fleet is full."""
+        fleet, machine, new = self._fleet, self._fleet.names[index], list[Member]()
+        for resource in resources:
+            if (at := fleet.parts.get(machine, {}).get(resource)) is not None:
+                self._set_state(at, "active")
+                continue
+            name = f"{machine}/{resource}"
+            while name in fleet.index:  # No resource has a space, so this is no other's name.
+                name += " (resource)"
+            new.append(Member(name, part_of=machine, resource=resource))
+        return self._add(new, joins=False) is None
+
+    def remove_parts(self) -> None:
+        """A queue pool has no use for them. They keep their loads, as any removed machine does."""
+        for index, member in enumerate(self._fleet.members):
+            if member.part_of:
+                self._set_state(index, "removed")
+
+    def _follow_with_parts(self, machine: Member) -> None:
+        """A part that was removed comes back only when a job could use it."""
+        for resource, index in sorted(self._fleet.parts.get(machine.name, {}).items()):
+            if self._fleet.members[index].state != "removed":
+                self._set_state(
+                    index, machine.state if resource in (machine.has or ()) else "removed"
+                )
+
+    def _set_state(self, index: int, state: MachineState) -> None:
+        if (old := self._fleet.members[index]).state != state:
+            self._put(index, replace(old, state=state), False, False)
 
     def learnt_as_machine(self, event: Machine, settings: PoolSettings) -> str | None:
         """The event's group, if a job had named it earlier and was taken to mean a machine."""
@@ -85,7 +124,7 @@ class Roster:
         return None
 
     def _refusal(self, member: Member) -> Rejection | None:
-        why = member.state == "active" and self._bad_topic(member)
+        why = member.state == "active" and not member.part_of and self._bad_topic(member)
         return Rejection("invalid", f"Machine {quoted(member.name)}: {why}") if why else None
 
 

@@ -27,6 +27,9 @@ class Member(Struct, frozen=True, omit_defaults=True):
     has: dict[str, int] | None = None  # in the units of `amounts.py`
     kinds: list[str] | None = None
     zone: str | None = None
+    # A part stands for one resource of a machine. See room.py.
+    part_of: str | None = None
+    resource: str | None = None
 
     def changed_by(self, event: Machine) -> "Member":
         """The event has been checked. Raises `InputError` for a bad amount in its `has`."""
@@ -54,12 +57,15 @@ class Fleet:
         self.members: list[Member] = []
         self.names: list[str] = []
         self.index: dict[str, int] = {}
-        self.active_index: dict[str, int] = {}  # of those that take jobs
+        self.active_index: dict[str, int] = {}  # of those that take jobs, without the parts
+        self.parts: dict[str, dict[str, int]] = {}  # by their machine, and then their resource
         self.speed: Floats = np.zeros(0)
         self.active = 0  # how many machines take jobs
         self.has_groups = False  # whether any machine has ever had a group
         self.has_topics = False  # or a topic of its own
+        self.with_resources = 0  # how many machines declare `has`
         self._is_active = np.zeros(0, np.bool_)
+        self._whole: Longs | None = None
         self._groups: tuple[dict[str, int], Groups] | None = None
         self._pages = Pages("machines", _PAGE)
 
@@ -72,6 +78,18 @@ class Fleet:
     def active_machines(self) -> Longs:
         return np.flatnonzero(self._is_active)
 
+    def whole_machines(self) -> Longs:
+        """The active machines, without their parts."""
+        if not self.parts:
+            return self.active_machines()
+        if self._whole is None:
+            self._whole = np.array(sorted(self.active_index.values()), np.int64)
+        return self._whole
+
+    def is_machine(self, name: str) -> bool:
+        """Whether a job can name it."""
+        return name in self.index and self.members[self.index[name]].part_of is None
+
     def put(self, index: int, member: Member) -> None:
         """Fill the next index, or replace what is in one."""
         if index == len(self):
@@ -79,10 +97,13 @@ class Fleet:
             self.names.append(member.name)
             self.speed = np.append(self.speed, 1.0)
             self._is_active = np.append(self._is_active, False)
-        self.index.pop(self.names[index], None)
-        self.active_index.pop(self.names[index], None)
+        else:
+            self._take_out(self.members[index])
+        self.with_resources += member.has is not None
+        if member.part_of and member.resource:
+            self.parts.setdefault(member.part_of, {})[member.resource] = index
         self.index[member.name] = index
-        if member.state == "active":
+        if member.state == "active" and not member.part_of:
             self.active_index[member.name] = index
         self.members[index], self.names[index], self.speed[index] = (
             member,
@@ -93,8 +114,17 @@ class Fleet:
         self._is_active[index] = member.state == "active"
         self.has_groups |= member.group is not None
         self.has_topics |= member.topic is not None
-        self._groups = None
+        self._groups = self._whole = None
         self._pages.changed.add(index)
+
+    def _take_out(self, old: Member) -> None:
+        del self.index[old.name]
+        self.active_index.pop(old.name, None)
+        self.with_resources -= old.has is not None
+        if old.part_of and old.resource:
+            del self.parts[old.part_of][old.resource]
+            if not self.parts[old.part_of]:
+                del self.parts[old.part_of]
 
     def copy(self) -> "Fleet":
         fleet = Fleet()
@@ -111,7 +141,7 @@ class Fleet:
                 if member.group is not None and member.group not in numbers:
                     numbers[member.group] = len(lists)
                     lists.append([])
-                if member.state == "active":
+                if member.state == "active" and not member.part_of:
                     lists[EVERY_MACHINE].append(index)
                     if member.group is not None:
                         lists[numbers[member.group]].append(index)

@@ -119,12 +119,12 @@ def _lay_out(
 def _resolve(names: Any, fleet: Fleet) -> Targets:
     if not names:
         return _targets([(~EVERY_MACHINE, 1, 0)] * bool(fleet.active))
-    unknown = [name for name in flat(names) if name not in fleet.index]
+    unknown = [name for name in flat(names) if not fleet.is_machine(name)]
     if _has_options(names):
         rows, options, costs = list[tuple[int, int, int]](), dict[int, int](), 0
         for number, option in enumerate(names):
-            indexes = [fleet.index.get(name, -1) for name in option]
-            if all(index >= 0 and fleet.is_active(index) for index in indexes):
+            indexes = [fleet.active_index.get(name, -1) for name in option]
+            if -1 not in indexes:
                 options[len(rows)] = number
                 rows += [(index, len(indexes), costs + i) for i, index in enumerate(indexes)]
             costs += len(indexes)

@@ -33,6 +33,7 @@ class Batch:
     # and its place in the batch or, as ~k, in `older`.
     ended: Sequence[int] = ()
     older: Sequence[JobId] = ()
+    is_partial: bool = False  # It is one replica of a job, and the next batch has another.
 
 
 class Work:

@@ -54,7 +54,7 @@ class Epochal(Policy):
 
     def follow_halves(self, work: Work, rule: Rule) -> Phase | None:
         """Follow a rule, forgetting the loads between the halves."""
-        if work.seq == self.restart_at:
+        if work.seq == self.restart_at and self.phase != "restarted":  # Replicas share a seq.
             work.ledger.reset()
             work.note("restart", epoch=self.epoch)
             self.phase = "restarted"

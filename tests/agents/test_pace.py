@@ -3,6 +3,8 @@ import asyncio
 from glbstream.agents.log.columns import Columns
 from glbstream.agents.partition import pace
 from glbstream.agents.testing.memory_log import StoredRecord
+from glbstream.engine.pools import Pools
+from glbstream.settings.topic_names import Topics
 
 
 def test_a_slow_policy_gets_less_to_do_for_each_commit(monkeypatch):
@@ -14,7 +16,7 @@ def test_a_slow_policy_gets_less_to_do_for_each_commit(monkeypatch):
     def commit(seconds_each):
         nonlocal now
         began, count = now, 0
-        for piece in paced.slices(records, pools=[]):
+        for piece in paced.slices(records, Pools({}, Topics("glb"))):
             now, count = now + seconds_each * len(piece), count + len(piece)
         return count, now - began
 

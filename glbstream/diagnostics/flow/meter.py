@@ -145,6 +145,8 @@ class FlowMeter:
         since, ended = self._busy.report(now)
         since = max(since, self._began)
         for own in view.machines():
+            if not self._fleet.is_machine(own.name):
+                continue
             seconds = ended[self._index(own.name)]
             for job in view.jobs_on(own.name) if own.running else ():
                 seconds += 0.0 if job.start is None else now - max(job.start, since)

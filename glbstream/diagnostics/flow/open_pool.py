@@ -8,6 +8,7 @@ machines takes its turn on the first.
 import math
 from collections import OrderedDict
 
+from ... import limits
 from ...codec.stored import Changes, Stored, pack
 from ...engine.journal import Configured, OpenedAndEnded
 from ...engine.pool import PoolCore
@@ -87,7 +88,9 @@ class OpenPool:
         return self._lanes[name]
 
     def _slots(self, index: int) -> int:
-        return max(self._fleet.members[index].slots, 1)
+        """A machine that declares resources and no slots runs all that it has room for."""
+        member = self._fleet.members[index]
+        return limits.OPEN_JOBS if member.has and member.slots <= 1 else max(member.slots, 1)
 
     def follow_fleet(self, index: int, now: float) -> None:
         fleet = self._fleet
@@ -128,7 +131,8 @@ class OpenPool:
         for index, member in enumerate(self._fleet.members):
             lane = self._lanes.get(member.name, none)
             state = "ready" if member.state == "active" else member.state
-            use = self._slots(index), len(lane.running), 0, len(lane.waiting), loads[index]
+            slots = max(member.slots, len(lane.running) if member.has else 1, 1)
+            use = slots, len(lane.running), 0, len(lane.waiting), loads[index]
             found.append(MachineView(member.name, member.group, state, *use))
         return found
 
