@@ -129,7 +129,7 @@ def compare(
         say()
         say_table(wording.table(results))
         say()
-        if hint := wording.makespan_hint(results) or wording.unequal_jobs(results):
+        if hint := wording.unequal_jobs(results) or wording.makespan_hint(results):
             say(hint)
         if history:
             say(history.fit_line())

@@ -271,8 +271,9 @@ class Placer:
             pool.record(OpenedAndEnded(work.batch, machines, loads, ends, timed_out))
 
     def is_idle(self, index: int) -> bool:
+        """A simulation's ledger lags behind the fleet, and may have no row for the machine yet."""
         self.settle()
-        return not self._pool.balancer.ledger.table[index, OPEN_JOBS]
+        return not self._pool.balancer.ledger.table[index : index + 1, OPEN_JOBS].any()
 
     def machine_changed(self, index: int, is_new: bool) -> None:
         self._targets.clear()

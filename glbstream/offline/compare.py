@@ -66,6 +66,11 @@ class Result:
         return self.diagnostics.policy
 
     @property
+    def placed(self) -> int:
+        """How many jobs found room under hard limits. To refuse a job is no way to a low norm."""
+        return self.card.pool.counts.limited
+
+    @property
     def score(self) -> float:
         """What policies are ranked by. Less is better."""
         return self.response.mean if self.response else self.diagnostics.norm
@@ -149,6 +154,7 @@ class Comparison:
                 # A queue pool's loads are estimates, which differ from run to run.
                 first = self.first.pools[pool]
                 same = card.pool.counts.jobs == first.counts.jobs and first.queue is None
+                same &= not (first.counts.limited and first.counts.rejected)
                 figures = card.report(bounds[pool] if same else 0.0)
                 if policy == SHARED_QUEUE:
                     figures = replace(figures, policy=policy, load=self._load_of(pool))
@@ -156,8 +162,9 @@ class Comparison:
                 spread = _spread(self._shuffled[pool, policy])
                 results[pool].append(Result(card, figures, response, spread, ran))
         for pool, own in results.items():
-            own.sort(key=lambda result: float(f"{result.score:.11e}"))
-            own[0].aimed = self._aimed_at_makespan(pool)
+            own.sort(key=lambda result: (-result.placed, float(f"{result.score:.11e}")))
+            if self._aimed and self._aimed.pools[pool].counts.limited >= own[0].placed:
+                own[0].aimed = self._aimed_at_makespan(pool)
         return results
 
     def _aimed_at_makespan(self, name: str) -> Aimed | None:

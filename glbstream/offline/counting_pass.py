@@ -1,14 +1,16 @@
 """Counting what a live pool must be told, or must learn: its number of jobs, and its machines."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from ..engine.effects import Inputs
+from ..engine.pool import PoolCore
 from ..engine.pools import Pools
 from ..events import Machine, Rejection
-from ..settings import TEMPLATE, MachineSettings, PoolSettings
+from ..settings import TEMPLATE, MachineSettings, PoolSettings, settings_of
 from ..settings.topic_names import Topics
 from ..traces import Entry
 from .replay import batches
@@ -59,7 +61,13 @@ def _rehearse(
 
     Also returns the pools for which the log declares machines, and those that lacked one for a job.
     """
-    pools = Pools({name: _plain(own) for name, own in settings.items()}, topics)
+
+    def start(pool: PoolCore) -> None:
+        own = settings_of(settings, pool.name)  # A queue's jobs must not take room for good.
+        pool.is_deciding = own is not None and own.load != "queue"
+
+    pools = Pools({name: _plain(own) for name, own in settings.items()}, topics, start)
+    unplaced = Counter[str]()
     declared, homeless, offset = set(), set(), 0
     for batch in batches(log()):
         events, _, times = zip(*batch, strict=True)
@@ -68,6 +76,10 @@ def _rehearse(
         for output in pools.apply(Inputs.of(events, offsets, times)).outputs:
             if type(output.body) is Rejection and output.body.reason == "no_machine":
                 homeless.add(events[output.cause].pool)
+            elif type(output.body) is Rejection and output.body.reason == "no_room":
+                unplaced[events[output.cause].pool] += 1
+    for name, jobs in unplaced.items():  # Another policy might find room for them.
+        pools[name].counts.jobs += jobs
     return pools, declared, homeless
 
 

@@ -46,7 +46,7 @@ def gap(diagnostics: Diagnostics) -> str:
 
 def verdict(ranked: Sequence["Result"], current: str | None = None) -> str:
     """Which policy to use, and what it saves over `current` or else over the usual rules."""
-    best, *others = ranked
+    best, *others = (result for result in ranked if result.placed == ranked[0].placed)
     measure = "mean response time" if best.response else objective(best.diagnostics)
     closing = "" if best.response else " " + gap(best.diagnostics)
     if not others:
@@ -73,6 +73,7 @@ def makespan_hint(ranked: Sequence["Result"]) -> str | None:
     best, aimed = ranked[0].diagnostics, ranked[0].aimed
     if best.p == "inf" or ranked[0].response or not best.makespan:
         return None
+    ranked = [own for own in ranked if own.placed == ranked[0].placed]
     choices = [(own.diagnostics.makespan, own.diagnostics.norm, own.policy) for own in ranked]
     choices += [(aimed.makespan, aimed.norm, "auto with --p inf")] if aimed else []
     makespan, norm, setting = min(choices, key=lambda choice: choice[:2])
@@ -88,7 +89,12 @@ def makespan_hint(ranked: Sequence["Result"]) -> str | None:
 
 
 def unequal_jobs(ranked: Sequence["Result"]) -> str | None:
-    """A warning, if the policies' response times are not for the same jobs."""
+    """A warning, if the policies' figures are not for the same jobs."""
+    if fewer := [f"{r.placed:,} with {r.policy}" for r in ranked if r.placed < ranked[0].placed]:
+        return (
+            f"These figures are not for the same jobs. {ranked[0].placed:,} found room with "
+            f"{ranked[0].policy}, but only {', '.join(fewer)}."
+        )
     counts = {result.policy: result.ran for result in ranked if result.ran is not None}
     if len(set(counts.values())) < 2:
         return None

@@ -3,7 +3,10 @@ import asyncio
 from glbstream.agents.log.columns import Columns
 from glbstream.agents.partition import pace
 from glbstream.agents.testing.memory_log import StoredRecord
+from glbstream.engine.effects import Inputs
 from glbstream.engine.pools import Pools
+from glbstream.events import Machine
+from glbstream.settings import PoolSettings
 from glbstream.settings.topic_names import Topics
 
 
@@ -40,3 +43,10 @@ async def test_backlogs_take_turns_but_wait_for_no_stuck_one_and_hold_up_no_live
     async with turns.take(True):
         await work("c")
     assert order[-1] == "c"
+
+
+def test_a_slice_is_smaller_where_a_job_may_weigh_many_machines():
+    pools = Pools({"default": PoolSettings()}, Topics("glb"))
+    usual = pace.slice_size(pools)
+    pools.apply(Inputs.of([Machine(f"m{i}", has={"cpu": 1}) for i in range(200)]))
+    assert 0 < pace.slice_size(pools) < usual / 10

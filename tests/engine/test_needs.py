@@ -9,13 +9,19 @@ import numpy as np
 import pytest
 
 from glbstream import Pool, codec
+from glbstream.agents.audit.verify import verify
+from glbstream.agents.testing import Harness
 from glbstream.codec.bulk import decode_many
 from glbstream.engine.effects import Inputs
 from glbstream.engine.pools import Pools
 from glbstream.events import Assignment, Done, Job, Machine, RejectedError, Rejection
+from glbstream.offline.compare import Comparison
+from glbstream.offline.counting_pass import counting_pass
 from glbstream.rules import RESOURCE_RULES, RULES
 from glbstream.settings import PoolSettings, policy_names
 from glbstream.settings.topic_names import Topics
+from glbstream.traces import Entry
+from glbstream.views import wording
 
 from ..diagnostics.rig import Rig, optimum
 from .driving import answers, by_cause
@@ -316,3 +322,33 @@ def test_an_assignment_that_would_not_fit_in_a_record_is_refused():
     with pytest.raises(RejectedError, match="too_large"):
         pool.assign(Job(0, needs=has, replicas=100))
     assert len(pool.assign(Job(1, needs=has, replicas=3)).machines) == 3
+
+
+async def test_the_dispatcher_the_monitor_and_verify_agree_through_a_crash():
+    log = random_log(3, 60)
+    async with Harness(load="open") as harness:
+        await harness.send(*log[:50])
+        await harness.assignments()
+        await harness.send(*log[50:])
+        await harness.crash("before_commit")
+        await harness.restart()
+        published, report = await harness.assignments(), await harness.diagnostics()
+        assert not (await verify(harness._log)).faults
+    expected = Rig(load="open", policy="auto").feed(log).assignments
+    assert [(a.id, a.machines, a.devices, a.needs) for a in published] == [
+        (a.id, a.machines, a.devices, a.needs) for a in expected
+    ]
+    assert (report.jobs, report.differences, report.unusable_loads) == (len(expected), 0, 0)
+
+
+def test_compare_gives_no_credit_for_refusing_jobs():
+    log = [Machine("big", has={"cpu": 4}), Machine("small", has={"cpu": 2})]
+    log += [Job(0, needs={"cpu": 1}), Job(1, needs={"cpu": 1}), Job(2, needs={"cpu": 3})]
+    comparison = Comparison({"default": PoolSettings()}, ["cheapest", "round-robin"])
+    comparison.replay(entries := [Entry(event, line, None) for line, event in enumerate(log)])
+    best, other = ranked = comparison.ranked()["default"]
+    counted = counting_pass(lambda: entries, {"default": PoolSettings()}, Topics("glb"))[1]
+    assert counted["default"].horizon == 3
+    assert (best.policy, best.score > other.score) == ("round-robin", True)
+    assert "3 found room with round-robin, but only 2 with cheapest" in wording.unequal_jobs(ranked)
+    assert "cheapest" not in wording.verdict(ranked) + wording.makespan_hint(ranked)
