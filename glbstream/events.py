@@ -234,7 +234,8 @@ class Order(Struct, frozen=True, omit_defaults=True, gc=False):
     """What a queue pool tells one instance of a machine.
 
     `welcome` answers its first heartbeat, with the pool's `machine_timeout`. `run` hands it an
-    `assignment`. `stop` ends the assignment `seq`, for a `reason`. `declare` asks it to send its
+    `assignment`. `stop` ends the assignment `seq`, for a `reason`; with `unless_started`, one
+    that has started runs on. `declare` asks it to send its
     machine event again. `retire` says that a newer instance has taken its name.
     """
 
@@ -246,6 +247,7 @@ class Order(Struct, frozen=True, omit_defaults=True, gc=False):
     seq: int | None = None
     reason: str | None = None
     machine_timeout: float | None = None
+    unless_started: bool = False
 
 
 class Rejection(Struct, frozen=True):

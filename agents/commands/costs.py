@@ -70,7 +70,9 @@ def _say_estimates(pool: str, found: "Estimates") -> None:
     say(f"Pool {pool} has learned from {counted(found.samples, 'job')}.{error}")
     say()
     rows = [
-        [row.label, row.on, number(row.seconds), f"{row.samples:,}", share(row.error)]
+        [row.label, row.on, "fails", f"{row.samples:,}", "-"]
+        if row.is_failing
+        else [row.label, row.on, number(row.seconds), f"{row.samples:,}", share(row.error)]
         for row in found.rows
     ]
     say_table([["kind", "on", "seconds", "samples", "usual error"], *rows], "<<")

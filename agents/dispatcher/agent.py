@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 
 from glbstream.events import Phase
 from glbstream.rules import RULES
-from glbstream.settings import Settings, settings_of
+from glbstream.settings import Settings
 
 from ..log.columns import NO_RECORDS
-from ..log.protocol import Log, Transaction
+from ..log.protocol import Log, Row, Transaction
 from ..partition import store
 from ..partition.driver import Driver
 from ..partition.eras import Era
@@ -24,6 +24,8 @@ from .resume import resume_dispatcher
 from .rows import tick_row
 
 _TICK_EVERY = 1.0
+_TICKS_APART = 0.05  # at least, when a pool has use for one sooner
+_STAMP_STEP = 0.001  # A timestamp is in whole milliseconds.
 
 
 class Dispatcher:
@@ -38,7 +40,7 @@ class Dispatcher:
     ) -> None:
         self.position = 0
         self.clock: Callable[[], float] = time.time  # The harness has a clock of its own.
-        self.tick_every = _TICK_EVERY
+        self.tick_every, self.ticks_apart = _TICK_EVERY, _TICKS_APART
         self._log, self._settings, self._partition = log, settings, partition
         self._table, self._counters = table, counters
         self._store = store.Store(table.records, log.partitions)
@@ -49,7 +51,9 @@ class Dispatcher:
         self._ahead_to = 0
         self._has_work = False
         self._ticking: set[str] = set()  # the queue pools that have something to wait for
-        self._ticked_at = -math.inf
+        self._ticked_at = -math.inf  # for all of them
+        self._sooner: dict[str, float] = {}  # when those that cannot wait so long want a tick
+        self._hurried_at = -math.inf
 
     @property
     def is_idle(self) -> bool:
@@ -89,9 +93,7 @@ class Dispatcher:
         if outbox.has_dead_letters:
             await asyncio.to_thread(outbox.add_dead_letters, self._counters)
         if self._until_tick() == 0:
-            self._ticked_at = now = self.clock()
-            ticks = [tick_row(pool, now) for pool in sorted(self._ticking)]
-            outbox.transaction.add(self._log.topics.jobs, self._partition, ticks)
+            outbox.transaction.add(self._log.topics.jobs, self._partition, self._ticks())
         return outbox.transaction
 
     async def aclose(self) -> None:
@@ -127,12 +129,33 @@ class Dispatcher:
     def _review_ticks(self, names: Iterable[str]) -> None:
         for name in names:
             queue = self._driver.pools[name].queue
-            if queue and queue.wants_ticks and settings_of(self._settings.pools, name):
-                self._ticking.add(name)
-            else:
+            self._sooner.pop(name, None)
+            if not (queue and queue.wants_ticks):
                 self._ticking.discard(name)
+                continue
+            self._ticking.add(name)
+            if (seconds := queue.tick_after) <= 0:
+                self._sooner[name] = -math.inf
+            elif seconds < self.tick_every:
+                self._sooner[name] = (queue.state.clock.tick_stamp or 0.0) + seconds + _STAMP_STEP
+
+    def _ticks(self) -> list[Row]:
+        """A pool that has had an early tick asks for no other until it has read something."""
+        now = self._hurried_at = self.clock()
+        pools = {name for name, time in self._sooner.items() if time <= now}
+        if abs(now - self._ticked_at) >= self.tick_every:
+            self._ticked_at, pools = now, self._ticking
+        for name in pools:
+            self._sooner.pop(name, None)
+        return [tick_row(pool, now, self.position) for pool in sorted(pools)]
 
     def _until_tick(self) -> float | None:
         """Seconds until the next tick is due, if one will be. The clock may have been set back."""
-        since = abs(self.clock() - self._ticked_at)
-        return max(self.tick_every - since, 0.0) if self._ticking else None
+        if not self._ticking:
+            return None
+        now = self.clock()
+        wait = self.tick_every - abs(now - self._ticked_at)
+        if self._sooner:
+            spacing = self.ticks_apart - abs(now - self._hurried_at)
+            wait = min(wait, max(min(self._sooner.values()) - now, spacing))
+        return max(wait, 0.0)

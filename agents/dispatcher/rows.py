@@ -70,8 +70,8 @@ def order_rows(applied: Applied, outputs: Sequence[Output]) -> list[Row]:
     ]
 
 
-def tick_row(pool: str, now: float) -> Row:
-    return pool.encode(), codec.encode(Tick(pool)), (), round(now * 1000)
+def tick_row(pool: str, now: float, seen: int) -> Row:
+    return pool.encode(), codec.encode(Tick(pool, seen)), (), round(now * 1000)
 
 
 def forwarded_row(record: Record, partition: int) -> Row:

@@ -235,7 +235,7 @@ class Harness:
             table = await _recovered(self._log, role.changelog, partition)
             agent = role.agent(self._log, self._settings, partition, table, self._counters)
             if isinstance(agent, Dispatcher):
-                agent.clock, agent.tick_every = lambda: self._log.now, 1e-6
+                agent.clock, agent.tick_every, agent.ticks_apart = lambda: self._log.now, 1e-6, 0
             await agent.start()
             started.append(_Running(self._log, partition, agent, transactor))
             if role.label == "dispatcher":

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.samples import Sample
 
 from glbstream.diagnostics.figures import Diagnostics, Flow
-from glbstream.engine.queue.machine import MACHINE_STATES
+from glbstream.engine.queue.model.machine import MACHINE_STATES
 from glbstream.events import Phase, Reason
 from glbstream.text import harmless
 

@@ -16,6 +16,7 @@ from ..events import Assignment, Done, Event, Job, JobId, Machine, RejectedError
 from ..rules import RULES
 from ..settings import PoolSettings
 from ..settings.topic_names import Topics
+from ..status import JobStatus
 from .state import PoolState
 
 _TOPICS = Topics("glb")
@@ -83,6 +84,12 @@ class Pool:
         """The loads, with the policy's phase, threshold, switch and restart."""
         return PoolState.of(self._core)
 
+    def status(self, id: JobId) -> JobStatus:
+        """What has become of a queue pool's job. The latest 100,000 that ended are remembered."""
+        if self._core.queue is None:
+            raise InputError('Only a queue pool keeps its jobs. Give it load="queue".')
+        return self._core.queue.view.status(id)
+
     def save(self) -> bytes:
         """The pool's whole state, which `Pool.restore` opens in this release and all later ones."""
         records = self._records | self._core.save()
@@ -143,7 +150,8 @@ def _answer(output: Output) -> Assignment | Result | None:
     """An output in Python values."""
     body = output.body
     if isinstance(body, Assignment):
-        return replace(body, payload=codec.unwrapped(body.payload, output.packed))
+        inputs = body.inputs and [codec.unwrapped(own, output.packed) for own in body.inputs]
+        return replace(body, payload=codec.unwrapped(body.payload, output.packed), inputs=inputs)
     if isinstance(body, Result):
         return replace(body, result=codec.unwrapped(body.result, output.packed))
     return None

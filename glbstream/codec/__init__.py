@@ -4,7 +4,7 @@ A decoded event remembers its encoding in its class, and keeps a payload or a re
 that came, so that an output can pass them on untouched.
 """
 
-from .decoding import checked, decode, queue_fault, validate
+from .decoding import checked, decode, validate
 from .encoding import encode, encode_json, encode_lines, encode_msgpack, plain
 from .outputs import (
     decode_assignment,
@@ -36,7 +36,6 @@ __all__ = [
     "msgpack_to_json",
     "output_json",
     "plain",
-    "queue_fault",
     "transcoded",
     "unwrapped",
     "validate",

@@ -143,12 +143,6 @@ def _is_ignored(kind: str, name: str, raw: Raw, packed: bool) -> bool:
     return types is not None and type(unwrapped(raw, packed)) not in (*types, type(None))
 
 
-def queue_fault(event: Event) -> Rejection | None:
-    """What is wrong in the fields that only a queue pool reads."""
-    found, _ = checked(event)
-    return found if isinstance(found, Rejection) else None
-
-
 def validate(event: Event) -> Event | Rejection:
     """Hold an event made in Python to the rules of one that was decoded.
 

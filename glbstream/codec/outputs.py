@@ -33,6 +33,8 @@ def encode_outputs(bodies: Sequence[Struct], packed: Sequence[bool]) -> list[byt
 
 def output_json(body: Assignment | Result, packed: bool) -> bytes:
     """As one line of JSON, whatever its job came in."""
+    if isinstance(body, Assignment) and body.inputs:
+        body = replace(body, inputs=[unwrapped(own, packed) for own in body.inputs])
     field = "payload" if isinstance(body, Assignment) else "result"
     if isinstance(value := transcoded(getattr(body, field), packed, False), Raw):
         body = replace(body, **{field: Raw(bytes(value).translate(None, b"\r\n"))})
@@ -41,6 +43,7 @@ def output_json(body: Assignment | Result, packed: bool) -> bytes:
 
 class _OpaqueAssignment(Assignment, frozen=True):
     payload: Raw = None  # type: ignore[assignment]
+    inputs: Raw = None  # type: ignore[assignment]
 
 
 class _OpaqueResult(Result, frozen=True):

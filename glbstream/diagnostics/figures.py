@@ -93,6 +93,8 @@ class Flow(Struct, frozen=True):
     states: dict[str, int]  # how many machines are in each
     groups: list[GroupUse]
     machines: dict[str, MachineUse]
+    blocked: dict[str, int] = {}  # jobs at the gate, by reason. The delayed ones are among them.
+    warnings: list[str] = []
 
 
 class Estimation(Struct, frozen=True):

@@ -6,7 +6,7 @@ stood when it finished, on the machines that could have run it then.
 
 import numpy as np
 
-from ..engine.queue.view import EndedAttempt
+from ..engine.queue.views.attempts import EndedAttempt
 from ..events import Job, JobId
 from ..kernel.fleet import Fleet
 from ..kernel.offers import EVERY_MACHINE, NO_GROUPS, TARGET, Offers

@@ -24,7 +24,7 @@ from ..codec.stored import FORMAT, Changes, Stored, check_format, pack
 from ..engine.effects import Effects
 from ..engine.journal import Configured, Fact, MachineChanged, Offered
 from ..engine.pool import PoolCore
-from ..engine.queue.view import EndedAttempt
+from ..engine.queue.views.attempts import EndedAttempt
 from ..events import Assignment
 from ..kernel.fleet import Fleet
 from ..kernel.ledger import OPEN_JOBS

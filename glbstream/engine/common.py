@@ -79,6 +79,8 @@ class Common:
         self.counts = Counts()
         self.recent = RecentIds()
         self.keeps_journal = False  # A dispatcher has no use for one, and does not pay for it.
+        self.lists_moves = False  # whether its journal lists each move of a queued job
+        self.is_left_out = False  # of the settings, while it has jobs to see to their ends
         # A simulation turns this off. The pool then only admits its jobs, and the reader of its
         # journal takes them, and each change of the fleet, to the balancer.
         self.is_deciding = True
@@ -177,3 +179,10 @@ class Common:
         if self.is_deciding:
             self.balancer.machine_changed(self.fleet, index, is_new, peers)
         self.mode.machine_changed(index, is_new)
+
+
+def unknown_pool(name: str) -> Rejection:
+    return Rejection(
+        "unknown_pool",
+        f'"pool" {quoted(name)} is not in the settings. Add it, or a [pools."*"] template.',
+    )

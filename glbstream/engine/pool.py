@@ -18,7 +18,8 @@ from .common import Common, Counts, Mode
 from .effects import Effects, Inputs
 from .journal import Configured
 from .placer import Placer, placer_fault
-from .queue.queue import Queue, queue_fault
+from .queue.queue import Queue
+from .queue.steps.intake import queue_fault
 
 
 class PoolCore(Common):
@@ -170,7 +171,7 @@ def fault_in(event: Event | Rejection, settings: PoolSettings) -> Rejection | No
     if isinstance(event, Rejection):
         return event
     if settings.load == "queue":
-        return queue_fault(event)
+        return queue_fault(event, settings)
     if isinstance(event, Job) and event.needs and any(own.has for own in settings.machines):
         return None
     return placer_fault(event)

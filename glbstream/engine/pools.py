@@ -9,7 +9,7 @@ from ..events import Rejection
 from ..rules import FIRST_RULES, RULES
 from ..settings import PoolSettings, settings_of
 from ..settings.topic_names import Topics
-from ..text import quoted
+from .common import unknown_pool
 from .effects import Effects, Inputs, Output
 from .pool import PoolCore, fault_in
 
@@ -65,7 +65,10 @@ class Pools(dict[str, PoolCore]):
         return pool
 
     def configure(self, settings: Mapping[str, PoolSettings], rules: int = RULES) -> Effects:
-        """Take new settings. A pool that they leave out keeps its state, and refuses events."""
+        """Take new settings. A pool that they leave out keeps its state, and refuses events.
+
+        A queue pool refuses only new jobs, and sees those that it has to their ends.
+        """
         self.settings, self.rules, effects = settings, rules, Effects()
         for name, pool in self.items():
             if (own := settings_of(settings, name)) is not None:
@@ -104,11 +107,11 @@ class Pools(dict[str, PoolCore]):
         return name == "default" or name in self.settings
 
     def _found(self, name: str) -> PoolCore | Rejection:
-        if settings_of(self.settings, name) is None:
-            return Rejection(
-                "unknown_pool",
-                f'"pool" {quoted(name)} is not in the settings. Add it, or a [pools."*"] template.',
-            )
+        is_left_out = settings_of(self.settings, name) is None
+        if (pool := self.get(name)) and pool.queue:
+            pool.is_left_out = is_left_out
+        elif is_left_out:
+            return unknown_pool(name)
         return self.get(name) or Rejection(
             "pool_full",
             f'There are {limits.POOLS:,} pools, which is the limit. Name one in "pool".',

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self
 
 import msgspec
@@ -33,6 +34,11 @@ _EXPECTED = {
     "learn": "true or false",
     "max_waiting": "a whole number of jobs from 1 to 100,000,000",
     "max_waiting_bytes": "a whole number of bytes above 0",
+    "shares": "a table of owners and their shares",
+    "shares[...]": "each owner a number from 1e-6 to 1e6",
+    "limits": "a table such as limits.payments = { at_once = 3 }",
+    "at_once": "a whole number of jobs, 0 or more",
+    "per_second": "a number from 1e-6 to 1e6",
     "slots": "a whole number from 1 to 10,000",
     "job_timeout": "a number of seconds above 0",
     "dedupe": "a whole number of ids from 0 to 100,000,000",
@@ -51,6 +57,11 @@ class MachineSettings(Struct, frozen=True):
     has: Amounts | None = None
     kinds: Annotated[list[Name], Meta(max_length=limits.KINDS)] | None = None
     zone: Name | None = None
+
+
+class LimitSettings(Struct, frozen=True):
+    at_once: Annotated[int, Meta(ge=0, le=10**9)] | None = None
+    per_second: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
 
 
 class PoolSettings(Struct, frozen=True):
@@ -75,6 +86,8 @@ class PoolSettings(Struct, frozen=True):
     learn: bool = True
     max_waiting: Annotated[int, Meta(ge=1, le=100_000_000)] = limits.OPEN_JOBS
     max_waiting_bytes: Annotated[int, Meta(ge=1, le=2**62)] = 1_000_000_000
+    shares: dict[Name, Annotated[float, Meta(ge=1e-6, le=1e6)]] = {}
+    limits: dict[Name, LimitSettings] = {}
 
     @classmethod
     def parse(
@@ -84,6 +97,9 @@ class PoolSettings(Struct, frozen=True):
         table = dict(table)
         if "machines" in table:
             table["machines"] = _machine_tables(table["machines"], where)
+        for limit in table["limits"].values() if isinstance(table.get("limits"), Mapping) else ():
+            if isinstance(limit, Mapping):
+                check_keys(limit, LimitSettings, f"{where}limits: ")
         settings = convert(table, cls, where, _EXPECTED, hints)
         if problem := settings._problem():
             raise InputError(where + problem)
@@ -93,7 +109,17 @@ class PoolSettings(Struct, frozen=True):
         """These settings with some changed, and checked again."""
         return self.parse(msgspec.to_builtins(self) | changes)
 
+    def limit_for(self, name: str) -> LimitSettings | None:
+        """The limit with this name, or else the longest that matches, where "*" is any text."""
+        if name in self.limits:
+            return self.limits[name]
+        found = [own for own in self.limits if "*" in own and _matches(name, own)]
+        return self.limits[max(sorted(found), key=len)] if found else None
+
     def _problem(self) -> str | None:
+        for name, limit in self.limits.items():
+            if limit == LimitSettings():
+                return f"limits: give {quoted(name)} an at_once, a per_second or both."
         for key, name in [("policy", self.policy), *(("shadows", name) for name in self.shadows)]:
             if not policy_names.exists(name):
                 hint = suggestion(name, policy_names.names())
@@ -123,6 +149,10 @@ class PoolSettings(Struct, frozen=True):
             except InputError as error:
                 return f"machines: {quoted(machine.name)}: {error}"
         return None
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return fnmatchcase(name, pattern.replace("[", "[[]").replace("?", "[?]"))
 
 
 def settings_of(pools: Mapping[str, PoolSettings], name: str) -> PoolSettings | None:

@@ -63,6 +63,7 @@ def concerns(figures: Diagnostics) -> list[str]:
     if (flow := figures.flow) is None:
         return found
     found += [f"{counted(stuck.jobs, 'job')} cannot run. {stuck.why}" for stuck in flow.stuck]
+    found += flow.warnings
     for state, said in _TROUBLES.items():
         if count := flow.states.get(state):
             names = [name for name, use in flow.machines.items() if use.state == state][:_NAMED]

@@ -24,14 +24,16 @@ class Rig:
         self.pools.open("default", effects)
         self.cards.read(effects)
         self.assignments = []
-        self.store = {}
+        self.store, self.offset = {}, 0
 
     @property
     def card(self):
         return self.cards.get("default")
 
     def apply(self, events, times=None):
-        effects = self.cards.read(self.pools.apply(Inputs.of(events, times=times)))
+        offsets = range(self.offset, self.offset + len(events))
+        self.offset = offsets.stop
+        effects = self.cards.read(self.pools.apply(Inputs.of(events, offsets, times)))
         outcomes = self.outcomes = effects.bodies()
         assignments = [outcome for outcome in outcomes if isinstance(outcome, Assignment)]
         self.assignments += assignments

@@ -11,7 +11,7 @@ import pytest
 from glbstream import codec
 from glbstream.diagnostics import Diagnostics
 from glbstream.diagnostics.figures import GroupUse, MachineUse, Times
-from glbstream.engine.queue import machines
+from glbstream.engine.queue.model import machines
 from glbstream.events import Done, Heartbeat, Job, Machine, Tick
 
 from ..queue.test_stateful import Story

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from bench.finishing.learning import cached
 from glbstream import Pool
 from glbstream.engine.learning.warmth import KEYS
+from glbstream.engine.queue.model import ended
 from glbstream.events import Assignment, Done, Job
 from glbstream.offline.simulation import Simulation, without_costs
 from glbstream.settings import PoolSettings
@@ -146,7 +147,8 @@ def test_a_restore_at_any_event_changes_nothing(count):
         running += only(Assignment, outputs)
 
 
-def test_stored_state_is_bounded_when_kinds_and_keys_never_repeat():
+def test_stored_state_is_bounded_when_kinds_and_keys_never_repeat(monkeypatch):
+    monkeypatch.setattr(ended, "KEPT_JOBS", 1000)
     pool, sizes = Pool(machines=1, dedupe=0, **SIMULATED), []
     for number in range(3 * 1280):
         pool.apply(Job(number, kind=f"kind-{number:05}", affinity=f"key-{number}"))

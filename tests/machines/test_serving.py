@@ -63,12 +63,13 @@ async def test_as_many_run_at_once_as_there_are_slots(harness):
     stuck = Stuck()
     first = await harness.serve("m", stuck, slots=2, patience=0.05)
     assert stuck.started == [0, 1]
-    await first.kill()
-    await harness.advance(20)
+    stuck.go.set()
+    await first.stop()
+    await harness.send(*(Job(n) for n in range(3, 6)))
     await harness.serve("m", meet, slots=3, patience=0.5)
-    while len(await harness.results()) < 3:
+    while len(await harness.results()) < 6:
         await harness.advance(0)
-    assert [r.status for r in await harness.results()] == ["finished"] * 3
+    assert [r.status for r in await harness.results()] == ["finished"] * 6
     assert len(threads) == 3
 
 

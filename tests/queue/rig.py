@@ -12,6 +12,8 @@ from glbstream.events import Assignment, Order, Rejection, Result
 from glbstream.settings import PoolSettings
 from glbstream.settings.topic_names import Topics
 
+from .check import check
+
 TOPICS = Topics("glb")
 
 
@@ -21,7 +23,7 @@ def new_pool(**settings):
     return pool
 
 
-def apply(pool, records, times, is_ticked=False):
+def apply(pool, records, times, is_ticked=False, is_checked=True):
     inputs = Inputs.of(
         [codec.decode(record.value) for record in records],
         [record.offset for record in records],
@@ -30,6 +32,8 @@ def apply(pool, records, times, is_ticked=False):
     )
     inputs.envelope, effects = records.__getitem__, Effects()
     pool.apply(inputs, range(len(records)), effects)
+    if is_checked:
+        check(pool)
     return effects
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from glbstream import codec, limits
-from glbstream.engine.queue.view import JobInHand
+from glbstream.engine.queue.views.view import JobInHand
 
 from .rig import Rig, ended, placed, told
 
@@ -120,11 +120,24 @@ def test_only_a_failed_or_cancelled_id_may_be_used_again():
 
 def test_an_assignment_that_stays_missing_goes_back():
     rig = Rig(machine_timeout=4, max_attempts=1)
+    rig.start("a", slots=3)
+    rig.send(id=1)
+    rig.send(id="heard")
+    assert rig.advance(4, [("a", "1", [1])]) == []
+    assert placed(rig.advance(1, [("a", "1", [1])])) == [(1, "a", 1)]
+    rig.send(id="heard too")
+    assert ended(rig.advance(5, [("a", "1", [1, 3])])) == [(1, "failed", 1)]
+
+
+def test_a_machine_that_misses_all_its_orders_is_named_and_costs_no_attempt():
+    rig = Rig(machine_timeout=4, max_attempts=1)
     rig.start("a")
     rig.send(id=1)
-    assert rig.advance(4, [("a", "1", [])]) == []
-    assert placed(rig.advance(1, [("a", "1", [])])) == [(1, "a", 1)]
-    assert ended(rig.advance(5, [("a", "1", [])])) == [(1, "failed", 1)]
+    assert not ended(rig.advance(60, [("a", "1", [])]))
+    assert "misses its orders" in rig.view.warnings()[0]
+    rig.start("b")
+    rig.advance(5, [("a", "1", []), "b"])
+    assert placed(rig.assignments[-1:]) == [(1, "b", 1)]
 
 
 def test_a_machine_that_comes_back_holding_a_job_has_no_room_for_another():

@@ -70,7 +70,9 @@ def test_a_shorter_machine_timeout_holds_once_the_machine_has_been_told():
     rig.advance(10)
     (welcome,) = rig.beat("a")
     assert (welcome.machine_timeout, rig.notices) == (3, ["settings changed"])
-    rig.advance(3)
+    rig.advance(10)  # It may be asleep for a quarter of the old timeout.
+    assert rig.states == {"a": "ready"}
+    rig.advance(1)
     assert rig.states == {"a": "lost"}
 
 

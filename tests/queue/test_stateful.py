@@ -7,11 +7,13 @@ import pytest
 
 from glbstream.agents.testing import Harness
 from glbstream.engine.effects import Envelope
-from glbstream.engine.queue import machines
+from glbstream.engine.queue.model import machines
 from glbstream.events import Rejection
 
 from .rig import apply, new_pool, restored, saved
 from .world import World
+
+KINDS_OF_JOBS = ("queue-jobs", "queue-event", "queue-parent", "queue-owner", "queue-search")
 
 
 class Story:
@@ -66,7 +68,7 @@ def test_each_job_has_one_result_however_the_log_is_cut(seed, size):
     assert len(story.world.results) > 20
     assert not story.world.unended
     whole = saved(story.pool, {})
-    assert not [kind for kind, _ in whole if kind in ("queue-jobs", "queue-event")]
+    assert not [kind for kind, _ in whole if kind in KINDS_OF_JOBS]
 
     rng, pool, records, outputs, at = (
         random.Random(seed),
@@ -106,6 +108,7 @@ def test_no_machine_idles_for_good_beside_a_job_that_it_could_run(seed, size):
         m.name for m in pool.queue.view.machines() if m.state == "ready" and m.running < m.slots
     ]
     untried = [world.jobs[offset] for offset in world.unended - tried]
+    untried = [job for job in untried if not job.keys() & {"needs", "after", "uses"}]
     assert not [(job, name) for job in untried for name in idle if world.may_run(job, name)]
 
 

@@ -11,15 +11,15 @@ def test_a_job_that_no_machine_can_run_waits_and_the_view_says_why():
     rig = Rig()
     assert rig.send(id="any") == rig.send(id="gpu", costs={"v100": 5}) == []
     assert [stuck.why for stuck in rig.view.stuck()] == [
-        'The pool has no machine or group named "v100".',
         "The pool has no machine. Start one with: glbstream serve",
+        'The pool has no machine or group named "v100".',
     ]
     assert rig.states == {}
     assert rig.view.backlog() == {None: 1, "v100": 5}
     assert placed(rig.start("cpu")) == [("any", "cpu", 1)]
     assert rig.send("machine", name="g", group="v100") == []
     assert [stuck.why for stuck in rig.view.stuck()] == [
-        "No machine that could run them takes jobs now: 1 silent."
+        "No machine that could run it takes jobs now: 1 silent."
     ]
     rig.advance(3)
     assert (rig.view.waiting, rig.view.running, rig.view.oldest_wait) == (1, 1, 3)
@@ -96,9 +96,9 @@ def test_of_two_processes_with_one_name_the_newer_serves():
 def test_the_next_attempt_goes_where_the_job_has_not_failed():
     rig = Rig(machines=["a", "b"], machine_timeout=0, max_attempts=4)
     rig.send(id="busy", costs={"b": 1})
-    rig.send(id=1, costs={"a": 1, "b": 50})
+    rig.send(id=1, costs={"a": 1, "b": 3})
     assert rig.done(rig.assignments[1], error="no") == []
-    assert rig.advance(10) == []
+    assert rig.advance(2) == []
     assert placed(rig.done(rig.assignments[0])) == [(1, "b", 2)]
     rig.done(rig.assignments[-1], error="no")
     assert rig.advance(1) == []

@@ -18,6 +18,8 @@ def random_settings(rng):
         "lead": rng.choice([0, 0, 4]),
         "dedupe": rng.choice([5, 1000]),
         "max_waiting": rng.choice([20, 1000]),
+        "shares": {"ann": 2},
+        "limits": {"api": {"at_once": 2}, "key:*": {"at_once": 1, "per_second": 0.5}},
     }
 
 
@@ -37,7 +39,11 @@ class World:
 
     def next_event(self):
         makers = [self.job, self.done, self.beat, self.machine, self.cancel, self.leave, self.tick]
-        return self.rng.choices(makers, [28, 28, 28, 5, 3, 1, 7])[0]()
+        return self.rng.choices([*makers, self.pause], [28, 28, 28, 5, 3, 1, 7, 1])[0]()
+
+    def pause(self):
+        fields = self.rng.choice([{}, {"kind": "x"}, {"owner": "ann"}])
+        return {"type": self.rng.choice(["pause", "resume", "resume"])} | fields
 
     def job(self):
         rng = self.rng
@@ -51,6 +57,11 @@ class World:
             "delay": rng.choice([0.5, 4]),
             "expires": rng.choice([0, 3, 20]),
             "timeout": rng.choice([1, 30]),
+            "needs": rng.choice([{"gpu": 0.5}, {"memory": "auto"}, [{"gpu": 2}, {"cpu": 3}]]),
+            "after": [rng.randrange(5 + 2 * len(self.jobs)) for _ in range(rng.randint(1, 3))],
+            "always": True,
+            "owner": rng.choice(["ann", "bob"]),
+            "uses": rng.sample(["api", "key:1", "key:2"], rng.randint(1, 2)),
         }
         odds = dict.fromkeys(fields, 0.15) | {"costs": 0.5, "kind": 0.5}
         chosen = {key: value for key, value in fields.items() if rng.random() < odds[key]}
@@ -67,8 +78,9 @@ class World:
         assignment = self.assignments[seq]
         done = {"type": "done", "id": assignment.id, "seq": seq if rng.random() < 0.9 else None}
         if rng.random() < (0.9 if assignment.machine == "m0" else 0.15):
-            return done | {"error": "no", "retry": rng.random() < 0.9}
-        return done | {"seconds": rng.choice([None, 0, 0.5, 2]), "result": seq}
+            how = rng.choice([{}, {}, {}, {"exceeded": "memory"}, {"interrupted": True}])
+            return done | {"error": "no", "retry": rng.random() < 0.9} | how
+        return done | {"seconds": rng.choice([None, 0, 0.5, 2]), "result": seq, "memory": 100}
 
     def _process(self):
         name = self.rng.choice(self.names)
@@ -80,12 +92,17 @@ class World:
         holding = [seq for seq in sorted(self.hands[name, instance]) if rng.random() < 0.8]
         holding += [rng.randrange(len(self.assignments) + 2)] * (rng.random() < 0.1)
         holding = None if name in ("m1", "m5") else holding
-        return {"type": "heartbeat", "name": name, "instance": instance, "holding": holding}
+        return self._heartbeat(name, instance, holding)
+
+    def _heartbeat(self, name, instance, holding):
+        beat = {"type": "heartbeat", "name": name, "instance": instance, "holding": holding}
+        return beat | {"protocol": 2}
 
     def machine(self, name=None):
         state = "active" if name else self.rng.choice(["active"] * 6 + ["draining", "removed"])
         name = name or self.rng.choice(self.names)
         fields = {"group": self.rng.choice([None, *GROUPS]), "speed": self.rng.choice([1, 2])}
+        fields["has"] = {"gpu": 2, "cpu": 4, "memory": 1000}
         return {"type": "machine", "name": name, "slots": self.slots[name], "state": state} | fields
 
     def cancel(self):
@@ -125,7 +142,7 @@ class World:
         elif isinstance(body, Result):
             assert body.offset in self.jobs
             assert body.offset not in self.results
-            assert body.attempts <= self.settings["max_attempts"]
+            assert body.attempts <= self.most_attempts
             assert body.waited >= 0
             self.results[body.offset] = body
             self._let_go(body.id, None, self.hands)
@@ -139,7 +156,7 @@ class World:
         job = self.jobs[assignment.offset]
         assert assignment.seq == len(self.assignments)
         assert assignment.offset not in self.results
-        assert 1 <= assignment.attempt <= self.settings["max_attempts"]
+        assert 1 <= assignment.attempt <= self.most_attempts
         assert self.may_run(job, assignment.machine)
         self._let_go(assignment.id, None, self.hands)
         self.assignments.append(assignment)
@@ -163,15 +180,25 @@ class World:
 
     def repairs(self):
         """Events that give every job somewhere to run."""
+        yield {"type": "resume"}
         for number, name in enumerate(self.names):
             self.instances[name] += 1
             yield self.machine(name) | {"group": GROUPS[number % 2]}
         yield from self.honest_beats()
+        known = {job["id"] for job in self.jobs.values()}
+        for offset in sorted(self.unended):
+            if set(self.jobs[offset].get("after", ())) - known:
+                yield {"type": "cancel", "id": self.jobs[offset]["id"]}
+
+    @property
+    def most_attempts(self):
+        """One that was lost together with others is excused."""
+        return self.settings["max_attempts"] + (self.settings["max_attempts"] > 1)
 
     def honest_beats(self):
         for name, instance in self.instances.items():
             holding = sorted(self.hands[name, str(instance)])
-            yield {"type": "heartbeat", "name": name, "instance": str(instance), "holding": holding}
+            yield self._heartbeat(name, str(instance), holding)
 
     def honest_work(self):
         for name, instance in self.instances.items():

@@ -26,6 +26,7 @@ __all__ = ["Attempt", "AttemptError", "FinalError", "Instance", "Raised"]
 
 _BEAT_UNWELCOMED, _LONGEST_BEAT = 5.0, 10.0
 _BEATS_IN_TIMEOUT = 4
+_PROTOCOL = 2
 
 
 @dataclass(slots=True, eq=False)
@@ -83,7 +84,7 @@ class Instance:
             name, pool = self.machine.name, self.machine.pool
             if self._is_beat_due:
                 holding = [*self._running, *self._waiting]
-                rows.append(beat := row_of(Heartbeat(name, self.id, holding, pool))[1])
+                rows.append(beat := row_of(Heartbeat(name, self.id, holding, pool, _PROTOCOL))[1])
                 # The pool must know the instance before it leaves. From the beat after that, it
                 # sees which orders were still on their way, and takes those jobs back too.
                 if self._unstarted is not None:
@@ -106,6 +107,8 @@ class Instance:
                     Attempt(order.assignment, record.headers, is_msgpack(record.value or b""))
                 )
             elif order.type == "stop" and order.seq is not None:
+                if order.unless_started and order.seq in self._running:
+                    return
                 if attempt := self._running.get(order.seq):
                     attempt.is_recalled = True
                 self._stop(order.seq, order.reason or "stopped")

@@ -9,7 +9,8 @@ import numpy as np
 from ...codec.stored import Changes, Stored
 from ...engine.journal import Configured, Fact, MachineChanged, OpenedAndEnded
 from ...engine.pool import PoolCore
-from ...engine.queue.view import EndedAttempt, QueueView
+from ...engine.queue.views.attempts import EndedAttempt
+from ...engine.queue.views.view import QueueView
 from ...kernel.fleet import Fleet
 from ..figures import Flow, GroupUse, MachineUse, StuckJobs
 from .attempts import Attempts, Span, Stint, shortened
@@ -138,6 +139,8 @@ class FlowMeter:
             states=dict(Counter(use.state for use in machines.values())),
             groups=_groups(machines, view.backlog()),
             machines=machines,
+            blocked=view.blocked,
+            warnings=view.warnings(),
         )
 
     def _machines(self, view: QueueView | OpenPool) -> dict[str, MachineUse]:

@@ -13,7 +13,7 @@ from ...codec.stored import Changes, Stored, pack
 from ...engine.journal import Configured, OpenedAndEnded
 from ...engine.pool import PoolCore
 from ...engine.queue.state import QueueCounts
-from ...engine.queue.view import JobInHand, MachineView, Stuck
+from ...engine.queue.views.view import JobInHand, MachineView, Stuck
 from ...events import JobId
 from ...kernel.fleet import Fleet
 from .attempts import Stint
@@ -147,6 +147,13 @@ class OpenPool:
                 own = float(loads[index]) - math.fsum(job.load for job in lane.running.values())
                 seconds[member.group] = seconds.get(member.group, 0.0) + max(own, 0.0)
         return seconds
+
+    @property
+    def blocked(self) -> dict[str, int]:
+        return {}
+
+    def warnings(self) -> list[str]:
+        return []
 
     def stuck(self) -> list[Stuck]:
         return []

@@ -35,6 +35,7 @@ class Estimate(Struct, frozen=True):
     power: float  # The kind's time grows as its size to this power.
     warm: float | None  # the kind's time straight after another of its key, over a cold one's
     option: int | None  # which of a job's ways of running, where the pool tells them apart
+    is_failing: bool = False  # whether the kind fails there, so that `seconds` says little
 
     @property
     def label(self) -> str:

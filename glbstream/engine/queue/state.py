@@ -1,23 +1,38 @@
-"""All that a queue pool holds, and the small steps that keep its parts in agreement."""
+"""All that a queue pool holds, and the steps that keep its machines' parts in agreement."""
 
 import math
+from collections import Counter
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, field
+from sortedcontainers import SortedList
 
+from ... import codec
+from ...codec.paged import Pages
 from ...events import JobId, Order
 from ..common import Common
 from ..effects import Output
-from .clock import QueueClock, Timers
-from .job import QueueJob
-from .learner import Learner
-from .machine import Process, QueueMachine
-from .machines import Machines
-from .planner import Planner
-from .waiting import Waiting
+from .model import ended
+from .model.bounded import Cursor
+from .model.classes import JobClasses
+from .model.clock import REST, SILENCE, STALL, WELCOME, Countdown, QueueClock, Timers
+from .model.graph import Graph
+from .model.job import QueueJob
+from .model.limiter import Limiter
+from .model.machine import Process, QueueMachine, WrittenOff
+from .model.machines import Machines
+from .planning.failures import Failures
+from .planning.learner import Learner
+from .planning.memory import Memory
+from .planning.planner import Planner
+from .planning.shares import Shares
+from .planning.waiting import Waiting
 
 FORGET_AFTER = 3600.0
+SPAN = 64  # consecutive numbers, which a pass over all the jobs takes at once
 _GOODBYE = 30.0  # the silence that ends a process that has left or was replaced, with no timeout
+
+Paused = tuple[str | None, str | None, str | None]  # a kind, an owner and a batch; None means any
 
 
 class QueueCounts(Struct):
@@ -30,12 +45,21 @@ class QueueCounts(Struct):
     chosen: int = 0  # plans that a policy other than `auto` has made
 
 
-class Rounds(Struct):
+class Search(Struct):
+    """A search for a circle, from the first job of its `path` through the parents of each."""
+
+    path: list[list[int]]  # each a job's number, and the place in its `after` to try next
+    seen: set[int] = set()
+    is_found: bool = False
+
+
+class Chores(Struct):
     """How far the work has come that is spread over many events."""
 
     unreviewed: list[int] = []  # the indexes of machines that have changed
-    passes: int = 0  # over the jobs with no plan, that are still to be made or finished
-    tried: list[float] = []  # the turn that this pass has reached
+    to_fill: dict[int, None] = {}  # those of machines that may be able to start a job
+    stranded: Cursor = field(default_factory=Cursor)  # over the lines that have found no machine
+    jobs: Cursor = field(default_factory=Cursor)  # over all the jobs, when the pauses have changed
     visits: int = 0  # to idle machines
     visited: float = 0.0  # the time of the last
 
@@ -43,81 +67,116 @@ class Rounds(Struct):
 class QueueState:
     def __init__(self, pool: Common) -> None:
         self.pool = pool
-        self.clock, self.counts, self.rounds = QueueClock(), QueueCounts(), Rounds()
+        self.clock, self.counts, self.chores = QueueClock(), QueueCounts(), Chores()
+        self.timers, self.classes = Timers(), JobClasses()
         self.jobs: dict[JobId, QueueJob] = {}  # all that have not ended
         self.numbered: dict[int, QueueJob] = {}
-        self.machines = Machines()
-        self.waiting = Waiting(self.machines)
-        self.learner = Learner(pool)
-        self.planner = Planner(self.machines, self.waiting, self.learner)
-        self.unsaved: set[int] = set()  # jobs' numbers
-        self.large_ended: list[int] = []  # the numbers of jobs whose own records are to go
+        self.pauses: dict[Paused, None] = {}
+        self.search: Search | None = None
+        self.job_pages = Pages("queue-jobs", 8, codec.encode_msgpack)
+        self.event_pages = Pages("queue-event", 1, codec.encode_msgpack)  # of large jobs
+        self.pause_pages, self.search_pages = Pages("queue-pauses"), Pages("queue-search")
+        self.machines = Machines(Pages("queue-machine", 1, codec.encode_msgpack))
+        self.shares = Shares(pool, Pages("queue-owner"))
+        self.waiting = Waiting(self.machines, self.shares)
+        self.limiter = Limiter(pool, self.timers, Pages("queue-cooldowns", 512))
+        self.ended = ended.EndedJobs(Pages("queue-ended", ended.PAGE), Pages("queue-ended-large"))
+        self.graph = Graph(self.numbered, Pages("queue-parent"))
+        self.learner, self.memory = Learner(pool), Memory()
+        self.failures = Failures(self.machines)
+        self.planner = Planner(self)
         topics = pool.topics
         self.to_assignments, self.to_results = (topics.assignments,), (topics.results,)
         self.to_work = (topics.work,)
         # These follow from the jobs and the machines.
         self.bytes = 0
-        self.delayed = 0
-        self.wakings = Timers()  # the ends of delays and rests
-        self.deadlines = Timers()  # expiries, timeouts and silences, which an outage puts off
+        self.blocked: Counter[str] = Counter()  # jobs, by reason
+        self.spans = SortedList()  # each job's number over SPAN, once...
+        self.in_span: dict[int, int] = {}  # ...and how many jobs each has
         self.past_seqs: set[int] = set()  # of the unended jobs' past attempts
-        self.blocked_by: dict[int, set[int]] = {}  # a written-off seq's machines
+        self.written_off_on: dict[int, set[int]] = {}  # each such seq's machines
         self.closed: set[int] = set()  # machines that may have a plan, and take no jobs
         self.watched: set[int] = set()  # machines whose silence would mean something
-        self.spare: set[int] = set()  # forgotten machines
+        self.forgotten: set[int] = set()
         self.listed = {machine.name for machine in pool.settings.machines}  # never forgotten
-        # The event in hand: its place, its offset, and the machines that it may have given work.
+        # The event in hand:
         self.place = self.offset = 0
-        self.hungry: dict[int, QueueMachine] = {}
+        self.stamp = math.nan
+        self.is_ticked = False
+
+    def countdown(self, seconds: float) -> Countdown:
+        """Where times are believed there is no lag, and it starts at once."""
+        due = math.inf if self.is_ticked else self.clock.now + seconds
+        return Countdown(seconds, self.offset, due)
+
+    @property
+    def date(self) -> float | None:
+        """The world's time: by the dispatcher's clock while it ticks, and else by the event's."""
+        clock = self.clock
+        if clock.tick_stamp is not None and not clock.was_idle:
+            return round(clock.tick_stamp + clock.now - clock.tick_time, 3)
+        return None if math.isnan(self.stamp) else self.stamp
 
     def review(self, machine: QueueMachine) -> None:
         """Follow a change to what is stored of a machine."""
-        was = machine.is_open, machine.group
+        was = machine.is_open, machine.group, machine.shape.key
         self.derive(machine)
-        self.machines.unsaved.add(machine.index)
+        self.machines.pages.changed.add(machine.index)
         if machine.is_open:
-            self.hungry[machine.index] = machine
-            if was != (True, machine.group) and self.waiting.unplanned:
-                self.rounds.passes = 2 if self.rounds.tried else 1
+            self.chores.to_fill[machine.index] = None
+            if was != (True, machine.group, machine.shape.key) and self.waiting.stranded:
+                self.chores.stranded.ask_for_pass()
 
     def derive(self, machine: QueueMachine) -> None:
         self.machines.review(machine)
-        index = machine.index
+        index, process, timers = machine.index, machine.process, self.timers
         silence = min(
             (self.silence_ends(machine, p) for p in machine.processes()), default=math.inf
         )
         _keep(self.closed, index, not machine.is_open and bool(machine.plan))
-        _keep(self.watched, index, silence < math.inf)
-        _keep(self.spare, index, machine.is_forgotten)
+        _keep(self.watched, index, silence < math.inf or bool(process and process.welcome))
+        _keep(self.forgotten, index, machine.is_forgotten)
         if not machine.is_alive and not machine.is_forgotten:
             silence = machine.since + FORGET_AFTER
-        self.deadlines.set(~index, silence)
-        self.wakings.set(~index, math.inf if machine.rests_until is None else machine.rests_until)
+        timers.deadlines.set((SILENCE, index), silence)
+        rest = math.inf if machine.rests_until is None else machine.rests_until
+        timers.wakings.set((REST, index), rest)
+        timers.set((WELCOME, index), process.welcome if process else None)
+        timers.set((STALL, index), process.stall if process else None)
 
     def silence_ends(self, machine: QueueMachine, process: Process) -> float:
         """When a process is lost, unless it is heard from."""
-        if process.is_lost:
+        if process.is_lost or process.welcome:
             return math.inf
         is_going = process.has_left or process is not machine.process
         return process.heard + (process.timeout or (_GOODBYE if is_going else math.inf))
 
-    def block(self, machine: QueueMachine, seqs: list[int]) -> None:
-        """Set the written-off assignments that take the room of a machine's newest process."""
-        process = machine.process
-        if process is None or seqs == process.written_off:
-            return
-        for seq in process.written_off:
-            self.blocked_by[seq].discard(machine.index)
-            if not self.blocked_by[seq]:
-                del self.blocked_by[seq]
-        for seq in seqs:
-            self.blocked_by.setdefault(seq, set()).add(machine.index)
-        if not process.written_off:
-            process.blocked = self.clock.now
-        process.written_off = seqs
+    def write_off(
+        self, machine: QueueMachine, process: Process, seq: int, entry: WrittenOff | None
+    ) -> None:
+        """Keep a room for an attempt that may still be running or, with no entry, free it."""
+        if old := process.written_off.pop(seq, None):
+            self.count_written_off(machine, process, seq, old, -1)
+        if entry:
+            if not process.written_off and not old:
+                process.blocked = self.clock.now
+            process.written_off[seq] = entry
+            self.count_written_off(machine, process, seq, entry, 1)
         self.machines.count_room(machine)
-        self.machines.unsaved.add(machine.index)
-        self.hungry[machine.index] = machine
+        self.machines.pages.changed.add(machine.index)
+        self.chores.to_fill[machine.index] = None
+
+    def count_written_off(
+        self, machine: QueueMachine, process: Process, seq: int, entry: WrittenOff, sign: int
+    ) -> None:
+        """A lost machine may never say that its attempts have gone, so they hold no limit."""
+        machine.room.count(entry.demand, entry.cards, sign)
+        if not process.is_lost:
+            self.limiter.count(entry.uses, running=sign)
+        holders = self.written_off_on.setdefault(seq, set())
+        _keep(holders, machine.index, any(seq in own.written_off for own in machine.processes()))
+        if not holders:
+            del self.written_off_on[seq]
 
     def tell(self, machine: str, instance: str | None, order: Any, **fields: Any) -> None:
         if instance is not None:

@@ -1,6 +1,5 @@
 """Machines that run what a queue pool hands them, and report each job when it ends."""
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterable
@@ -30,10 +29,9 @@ class QueuedMachines:
     def _reject_unended(self, run: Run) -> None:
         """A job that would wait for ever is in no figure, so it must not go unmentioned."""
         for queue in filter(None, (pool.queue for pool in run.pools.values())):
-            why_stuck = functools.cache(queue.view.why_stuck)
-            for job in queue.state.jobs.values():
+            for job, why in queue.view.unended():
                 entry = Entry(job.event, self._script.lines[job.event.payload], None)
-                run.reject(entry, Rejection("no_machine", why_stuck(tuple(job.costs or ()))))
+                run.reject(entry, Rejection("no_machine", why or ""))
 
     def _finish_until(self, run: Run, now: float) -> None:
         while self._ends and self._ends[0][0] <= now:

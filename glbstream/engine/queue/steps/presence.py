@@ -1,18 +1,20 @@
 """Machines coming and going: declarations, heartbeats, leaving, silence and forgetting."""
 
-from ... import limits
-from ...events import Heartbeat, Leave, Machine, Rejection
-from ...text import quoted
-from .clock import has_come
-from .endings import fail_attempt, hand_back, stop
+from .... import limits
+from ....events import Heartbeat, Leave, Machine, Rejection
+from ....text import quoted
+from ..model.clock import has_come
+from ..model.job import HELD, QueueJob
+from ..model.machine import INPUTS_PROTOCOL, Process, QueueMachine
+from ..state import FORGET_AFTER, QueueState
+from .endings import clear_record, fail_attempt, hand_back, keep_room, most_attempts, stop
 from .handing_out import assignment_of, send, start_held
-from .job import HELD
-from .machine import Process, QueueMachine
-from .state import FORGET_AFTER, QueueState
+from .holding import compare
 
 _RETIRED = 32  # instances remembered for each machine
 _OLDER = 16  # replaced processes whose attempts may stand at once
 _FORGOTTEN_AT_ONCE = 64  # when the fleet is full
+_BEATS_IN_TIMEOUT, _LONGEST_BEAT = 4, 10.0  # as the protocol asks of a machine
 
 
 def follow_fleet(state: QueueState, index: int, is_new: bool) -> None:
@@ -22,19 +24,18 @@ def follow_fleet(state: QueueState, index: int, is_new: bool) -> None:
         fresh = QueueMachine(index, member)
         if index < len(machines):  # Its jobs are planned again when their turn comes.
             old = machines[index]
-            state.block(old, [])
-            old.is_forgotten = True
+            _clear(state, old)
             state.derive(old)
             machines.moved.discard(old)
-            fresh.plan, fresh.planned = old.plan, old.planned
+            fresh.plan, fresh.planned, fresh.planned_use = old.plan, old.planned, old.planned_use
         machines[index : index + 1] = [fresh]
+        state.planner.prices.add(index)
     machine = machines[index]
     machine.member, machine.is_forgotten = member, False
     if not machine.is_alive:
         machine.since = state.clock.now
     follow_timeout(state, machine)
     state.learner.machine_changed(machine, is_new)
-    state.planner.machine_changed(machine, is_new)
 
 
 def follow_timeout(state: QueueState, machine: QueueMachine) -> None:
@@ -42,20 +43,22 @@ def follow_timeout(state: QueueState, machine: QueueMachine) -> None:
     process, timeout = machine.process, state.pool.settings.machine_timeout
     if not timeout and machine.member.state != "removed":
         if process is None or (process.is_lost and not process.has_left):
+            _let_go(state, machine, process)
             machine.process = Process(None, state.clock.now)
         else:
             process.timeout = 0.0
     elif process and not process.timeout and not process.is_lost:
-        process.heard, process.timeout = state.clock.now, timeout
         if process.instance is None and not machine.has_jobs:
             machine.process = None
+        else:  # One that was welcomed with no timeout beats seldom.
+            seldom = _LONGEST_BEAT if process.instance else 0.0
+            process.heard, process.timeout = state.clock.now + seldom, timeout
     state.review(machine)
-    state.hungry.pop(machine.index, None)
-    state.rounds.unreviewed.append(machine.index)
+    state.chores.unreviewed.append(machine.index)
 
 
 def act_on_changes(state: QueueState) -> None:
-    indexes, state.rounds.unreviewed = state.rounds.unreviewed, []
+    indexes, state.chores.unreviewed = state.chores.unreviewed, []
     for machine in map(state.machines.__getitem__, dict.fromkeys(indexes)):
         for process in machine.processes():
             if machine.member.state != "removed":
@@ -70,11 +73,11 @@ def act_on_changes(state: QueueState) -> None:
 def declare(state: QueueState, event: Machine) -> Rejection | None:
     pool, spare = state.pool, None
     if event.name not in pool.fleet.index and event.state != "removed":
-        if not state.spare and len(pool.fleet) >= limits.MACHINES:
+        if not state.forgotten and len(pool.fleet) >= limits.MACHINES:
             gone = sorted(_forgettable(state), key=lambda machine: (machine.since, machine.index))
             for machine in gone[:_FORGOTTEN_AT_ONCE]:
                 _forget(state, machine)
-        spare = min(state.spare, default=None)
+        spare = min(state.forgotten, default=None)
     rejection = pool.declare(event, spare)
     act_on_changes(state)
     return rejection
@@ -96,20 +99,36 @@ def take_heartbeat(state: QueueState, beat: Heartbeat) -> None:
     elif process.is_lost and not process.has_left:
         process.told = None
         state.pool.note("machine is back", machine=machine.name)
-    process.heard, process.is_lost = now, False
+    process.heard, process.protocol = now, beat.protocol
+    _set_lost(state, machine, process, False)
     if process is machine.process:
         _welcome(state, machine, process)
     if beat.holding is not None:
-        _compare(state, machine, process, set(beat.holding))
+        compare(state, machine, process, set(beat.holding))
     state.review(machine)
 
 
 def _welcome(state: QueueState, machine: QueueMachine, process: Process) -> None:
-    """Tell a process the timeout, if it does not know it. Until then its old one holds."""
+    """Tell a process the timeout, if it does not know it.
+
+    Its silence counts once the order has gone out, and it has had time to wake from its old sleep.
+    """
     timeout = state.pool.settings.machine_timeout
-    if (process.timeout, process.told) != (timeout, timeout):
-        process.timeout = process.told = timeout
-        state.tell(machine.name, process.instance, "welcome", machine_timeout=timeout)
+    if (process.timeout, process.told) == (timeout, timeout):
+        return
+    sleep = 0.0
+    if process.told is not None:
+        sleep = min(process.told / _BEATS_IN_TIMEOUT or _LONGEST_BEAT, _LONGEST_BEAT)
+    process.timeout = process.told = timeout
+    process.welcome = state.countdown(sleep) if timeout else None
+    state.tell(machine.name, process.instance, "welcome", machine_timeout=timeout)
+
+
+def end_welcome(state: QueueState, machine: QueueMachine) -> None:
+    process = machine.process
+    assert process and process.welcome
+    process.heard, process.welcome = max(process.heard, process.welcome.due), None
+    state.review(machine)
 
 
 def _admit(state: QueueState, machine: QueueMachine, beat: Heartbeat) -> Process:
@@ -119,60 +138,40 @@ def _admit(state: QueueState, machine: QueueMachine, beat: Heartbeat) -> Process
         _name(state, old, beat.instance)
         _welcome(state, machine, old)
         for job in old.jobs():
-            if job.seq not in (beat.holding or ()):
-                send(state, job, machine.name, assignment_of(state, job, machine))
+            if job.attempt and job.attempt.seq not in (beat.holding or ()):
+                send(state, job, assignment_of(state, job))
         return old
-    state.block(machine, [])
-    machine.process = Process(beat.instance, state.clock.now)
-    machine.failures, machine.rests, machine.rests_until = 0, 0, None
+    if old and old.is_lost:
+        _let_go(state, machine, old)
+    process = machine.process = Process(beat.instance, state.clock.now, beat.protocol)
+    clear_record(machine)
     if old and old.instance:
+        old.welcome = old.stall = None
         machine.retired = [*machine.retired, old.instance][-_RETIRED:]
         if old.is_lost and not old.has_left:
             state.pool.note("machine is back", machine=machine.name)
         elif not old.has_left:
             state.pool.note("machine replaced", machine=machine.name, instance=beat.instance)
             state.tell(machine.name, old.instance, "retire")
-        if old.running or old.held:
+        if old.running or old.held or old.written_off:
             machine.older.append(old)
+        # An earlier release cannot take back what a later one declared under its name.
+        if old.protocol >= INPUTS_PROTOCOL > beat.protocol and machine.name not in state.listed:
+            state.pool.declare(
+                Machine(machine.name, has=None, kinds=None, state=machine.member.state)
+            )
     state.review(machine)
     if len(machine.older) > _OLDER:
         _lose(state, machine, machine.older[0])
-    return machine.process
+    return process
 
 
 def _name(state: QueueState, process: Process, instance: str) -> None:
     process.instance = instance
     for job in process.jobs():
-        job.instance = instance
-        state.unsaved.add(job.number)
-
-
-def _compare(state: QueueState, machine: QueueMachine, process: Process, holding: set[int]) -> None:
-    """Set what a process says that it has against what it was given."""
-    now, issued = state.clock.now, state.pool.counts.jobs
-    holding = {seq for seq in holding if seq < issued}
-    newest = -1 if process.newest_held is None else process.newest_held
-    newest = process.newest_held = max([newest, *holding])
-    if process is machine.process:
-        others = sorted(holding - process.running.keys() - process.held.keys())[: 2 * limits.SLOTS]
-        for seq in sorted(set(others) - set(process.written_off) - state.past_seqs):
-            state.tell(machine.name, process.instance, "stop", seq=seq, reason="the job has ended")
-        state.block(machine, others)
-    absent = [job for job in process.jobs() if job.seq not in holding]
-    process.missing = {job.seq: process.missing.get(job.seq, now) for job in absent}
-    for job in absent:
-        since = process.missing[job.seq]
-        if process.has_left and job.seq > newest:  # It was on its way when the process left.
-            hand_back(state, job)
-        elif process.timeout and has_come(max(since + process.timeout, state.clock.grace), now):
-            job.missed += 1
-            if job.missed <= state.pool.settings.max_attempts:
-                hand_back(state, job)
-            else:
-                fail_attempt(
-                    state, job, "lost", "Its machines kept saying that they did not have it."
-                )
-    start_held(state, machine, process)
+        assert job.attempt
+        job.attempt.instance = instance
+        state.job_pages.changed.add(job.number)
 
 
 def take_leave(state: QueueState, leave: Leave) -> None:
@@ -190,6 +189,8 @@ def take_leave(state: QueueState, leave: Leave) -> None:
     for seq in leave.unstarted:
         if job := process.running.get(seq) or process.held.get(seq):
             hand_back(state, job)
+        elif seq in process.written_off:
+            state.write_off(machine, process, seq, None)
     start_held(state, machine, process)
 
 
@@ -200,7 +201,7 @@ def end_rest(state: QueueState, machine: QueueMachine) -> None:
 
 
 def pass_silence(state: QueueState, machine: QueueMachine) -> None:
-    now = state.clock.now
+    now = state.clock.tick_time
     if not machine.is_alive and has_come(machine.since + FORGET_AFTER, now):
         machine.since = now
         if machine.name not in state.listed:
@@ -212,27 +213,59 @@ def pass_silence(state: QueueState, machine: QueueMachine) -> None:
 
 
 def _lose(state: QueueState, machine: QueueMachine, process: Process) -> None:
-    process.is_lost, machine.since = True, state.clock.now
-    is_newest, jobs = process is machine.process, len(process.running)
-    if is_newest:
-        state.block(machine, [])
+    _set_lost(state, machine, process, True)
+    machine.since, is_newest, jobs = (
+        state.clock.now,
+        process is machine.process,
+        len(process.running),
+    )
     if jobs or (is_newest and not process.has_left and machine.member.state != "removed"):
         state.counts.lost_machines += 1
         state.pool.note("machine lost", machine=machine.name, running_jobs=jobs)
     state.review(machine)
+    for job in process.running.values():
+        keep_room(state, job)  # in case it comes back with them
+        if jobs > 1:
+            _suspect(state, job)
     _take_jobs(state, process, f"Its machine {quoted(machine.name)} was lost.")
     if not is_newest:
+        _let_go(state, machine, process)
         machine.older.remove(process)
+
+
+def _suspect(state: QueueState, job: QueueJob) -> None:
+    """Any of the jobs that were lost together may have killed the machine.
+
+    Each is excused once, and from then on shares a machine with no other suspect. So the next
+    loss names the one. A job that may run only once is not run again.
+    """
+    job.excused = 0 if job.is_suspect or most_attempts(state, job) == 1 else 1
+    job.is_suspect = True
 
 
 def _take_jobs(state: QueueState, process: Process, error: str) -> None:
     for job in process.jobs():
+        assert job.attempt
         newest = process.newest_held
-        never_came = process.has_left and newest is not None and job.seq > newest
-        if job.state == HELD or never_came:
+        never_came = process.has_left and newest is not None and job.attempt.seq > newest
+        if job.state == HELD or never_came or job.attempt.is_recalled:
             hand_back(state, job)
         else:
             fail_attempt(state, job, "lost", error)
+
+
+def _set_lost(state: QueueState, machine: QueueMachine, process: Process, is_lost: bool) -> None:
+    if process.is_lost != is_lost:
+        for entry in process.written_off.values():
+            state.limiter.count(entry.uses, running=-1 if is_lost else 1)
+        process.is_lost = is_lost
+
+
+def _let_go(state: QueueState, machine: QueueMachine, process: Process | None) -> None:
+    """Free the room of what was written off on a process that will not be heard from again."""
+    for seq in list(process.written_off) if process else ():
+        assert process
+        state.write_off(machine, process, seq, None)
 
 
 def _forgettable(state: QueueState) -> list[QueueMachine]:
@@ -247,6 +280,11 @@ def _forgettable(state: QueueState) -> list[QueueMachine]:
 
 def _forget(state: QueueState, machine: QueueMachine) -> None:
     state.pool.declare(Machine(machine.name, state="removed"))
-    state.block(machine, [])
-    machine.is_forgotten, machine.process, machine.older = True, None, []
+    _clear(state, machine)
     state.review(machine)
+
+
+def _clear(state: QueueState, machine: QueueMachine) -> None:
+    for process in machine.processes():
+        _let_go(state, machine, process)
+    machine.is_forgotten, machine.process, machine.older = True, None, []

@@ -3,12 +3,12 @@
     seconds(job, machine) = the job's work there × the machine's pace
         work: its cost there, times its kind's rate at its size, and the factors of pair and warmth
         pace: the factors of the machine and of its group, over its speed
-    measured = that, times the most by which times there have lately passed theirs
 
+`cautious_seconds` is the estimate, multiplied by the worst recent overrun on that machine.
 With `learn = false` every factor is 1, and what was learned is kept for later.
 
 What the queue promises the learner:
-- It asks only about a machine where the job may run, so `job.cost_on(machine)` is a number.
+- It asks only about a machine where the job may run.
 - `started` is called as an attempt is handed out, and `ended` once for each such call.
 - `machine_changed` is called before a machine is first asked about, but not after `restore`.
 
@@ -19,25 +19,26 @@ What the learner promises the queue:
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from msgspec import convert, to_builtins
+from msgspec.structs import replace
 
-from ... import limits
-from ...codec.stored import Changes, Stored, pack
-from ..common import Common
-from ..learning import estimates
-from ..learning.effects import Effect, Overall, Pair
-from ..learning.model import LEAST_SECONDS, CostModel
-from ..learning.warmth import Warmth, hashed
-from .job import QueueJob
-from .machine import QueueMachine
+from .... import limits
+from ....codec.paged import Pages
+from ....codec.stored import Changes, Stored
+from ...common import Common
+from ...learning import estimates
+from ...learning.effects import Effect, Overall, Pair
+from ...learning.model import LEAST_SECONDS, CostModel
+from ...learning.warmth import Warmth, hashed
+from ..model.job import Attempt, QueueJob
+from ..model.machine import QueueMachine
 
 _FADE = 0.9  # of the worst recent overrun, with each job
 _QUICK, _SETTLED = 0.01, 256  # seconds, and samples
 LONGEST = 1e30  # seconds
-_PAGE = 32  # machines in one stored record
 _UNLEARNED = CostModel(), [Effect()] * limits.MACHINES
 _NO_PAIRS: dict[str, Pair] = {}
 
@@ -49,19 +50,21 @@ class Learner:
         self._names: list[str] = []
         self._hosts: list[Effect] = []  # each machine's own, by index
         self._usual = 0.0  # the mean of measured seconds over a job's least work; 0 until known
+        self.mean_seconds = 0.0  # of the latest jobs of any kind; 0 until known
         self._overruns: list[float] = []  # measured over estimated seconds; inf until it is known
-        self._unsaved: set[int] = set()
-
-    def seconds(self, job: QueueJob, machine: QueueMachine) -> float:
-        return self.times(job, (machine,))[0][1]
+        self._pages = Pages("queue-overruns", 32)
 
     def times(
-        self, job: QueueJob, machines: Sequence[QueueMachine], is_cold: bool = False
+        self,
+        job: QueueJob,
+        machines: Sequence[QueueMachine],
+        option: int = 0,
+        is_cold: bool = False,
     ) -> list[tuple[QueueMachine, float, float]]:
         """Each machine, with the job's seconds there and its work there."""
         is_learning, event = self._pool.settings.learn, job.event
         model, hosts = (self.model, self._hosts) if is_learning else _UNLEARNED
-        kind, overall = model.kinds.get(event.kind or ""), model.overall
+        kind, overall = model.kinds.get(job.job_class.kinds[option]), model.overall
         factor, pairs = overall.new_kind, _NO_PAIRS
         if kind:
             factor, pairs = kind.rate(job.cost, job.costs), kind.pairs
@@ -98,67 +101,82 @@ class Learner:
         cost = job.cost if job.costs is None else min(job.costs.values())
         if not self._pool.settings.learn:
             return cost
-        kind = self.model.kinds.get(job.event.kind or "")
-        return cost * kind.rate(cost) if kind else 0.0
+        kinds = filter(None, map(self.model.kinds.get, job.job_class.kinds))
+        return min([cost * kind.rate(cost) for kind in kinds], default=0.0)
+
+    def mean_on(self, job: QueueJob, machine: QueueMachine, option: int) -> float:
+        """As `times`, with no hope in it."""
+        if not self._pool.settings.learn:
+            return job.cost_on(machine) / machine.speed
+        kind, cost = job.job_class.kinds[option], job.cost_on(machine)
+        return self.model.seconds(kind, cost, machine.name, machine.group, machine.speed)
 
     @property
     def noise(self) -> float:
         """The variance of log₂ of the times, that nothing explains."""
         return self.model.overall.noise if self._pool.settings.learn else 0.0
 
-    def is_known(self, job: QueueJob) -> bool:
+    def is_known(self, job: QueueJob, option: int = 0) -> bool:
         """Whether its estimates are in seconds. Until its kind has run, they may be in any unit."""
-        return not self._pool.settings.learn or (job.event.kind or "") in self.model.kinds
+        return not self._pool.settings.learn or job.job_class.kinds[option] in self.model.kinds
 
     def warm_for(self, job: QueueJob) -> Sequence[int]:
         """The indexes of the machines that have run its key lately, in order."""
         key = job.event.affinity
         return () if key is None else self._warmth.holders.get(hashed(key), ())
 
-    def measured(self, job: QueueJob, machine: QueueMachine, seconds: float) -> float:
+    def cautious_seconds(self, job: QueueJob, machine: QueueMachine, seconds: float) -> float:
         """The time that a job with this estimate should not pass; inf if there are no real ones."""
         if not self.is_known(job):
             return math.inf
         return seconds * self._overruns[machine.index]
 
-    def estimates(self, most: int = 10_000) -> estimates.Estimates:
+    def estimates(
+        self, most: int = 10_000, failing: Container[tuple[str, str]] = ()
+    ) -> estimates.Estimates:
         """All that has been learned, in up to `most` rows. With none, it costs next to nothing."""
         members = (member for member in self._pool.fleet.members if member.state != "removed")
-        return estimates.summary(self.model, members, most)
+        found = estimates.summary(self.model, members, most)
+        rows = [replace(r, is_failing=(r.kind or "", r.on) in failing) for r in found.rows]
+        return replace(found, rows=rows)
 
-    def started(self, job: QueueJob, machine: QueueMachine) -> None:
+    def started(self, job: QueueJob, machine: QueueMachine, seq: int) -> None:
         self.model.begin_trial(machine.name)
         if job.event.affinity is not None:
-            self._warmth.start(hashed(job.event.affinity), machine.index, job.seq)
+            self._warmth.start(hashed(job.event.affinity), machine.index, seq)
 
-    def ended(self, job: QueueJob, machine: QueueMachine, seconds: float | None) -> None:
+    def ended(
+        self, job: QueueJob, machine: QueueMachine, attempt: Attempt, seconds: float | None
+    ) -> None:
         """`seconds` is None unless the attempt succeeded, on a machine that may still run it."""
         index, event = machine.index, job.event
-        band = None if event.affinity is None else self._warmth.end(index, job.seq)
+        band = None if event.affinity is None else self._warmth.end(index, attempt.seq)
         if seconds is None:
             return
-        estimate, old = job.seconds, self._overruns[index]
+        estimate, old = attempt.estimate, self._overruns[index]
+        option = attempt.demand.option if attempt.demand else 0
+        kind = job.job_class.kinds[option]
         # Quick jobs come in such numbers that one in eight is enough, unless it took long.
-        if estimate < _QUICK and seconds < 2 * _QUICK and self._is_spare(job, index):
+        if estimate < _QUICK and seconds < 2 * _QUICK and self._skips(kind, index, attempt.seq):
             return
         if self._pool.settings.learn:
-            cost = job.cost if job.costs is None else job.cost_on(machine) or 0.0
-            kind, name, group = event.kind or "", machine.name, machine.group
+            cost, name, group = job.cost_on(machine), machine.name, machine.group
             self.model.learn(kind, cost, name, seconds, group, machine.speed, band, job.costs)
             # The estimate at the start may have been a mere guess.
             if not estimate / 4 < seconds < estimate * 4:
-                estimate = self.seconds(job, machine)
+                estimate = self.times(job, (machine,), option)[0][1]
         if seconds > 0 and (work := self._least_work(job)) > 1e-30:
             usual = self._usual or seconds / work
             self._usual = usual + (min(seconds / work, 8 * usual) - usual) / 32
+        self.mean_seconds += (seconds - self.mean_seconds) / 32 if self.mean_seconds else seconds
         overrun = seconds / estimate
         self._overruns[index] = _FADE * old if overrun < _FADE * old < math.inf else overrun
-        self._unsaved.add(index // _PAGE)
+        self._pages.changed.add(index)
 
-    def _is_spare(self, job: QueueJob, index: int) -> bool:
-        kind = self.model.kinds.get(job.event.kind or "")
+    def _skips(self, name: str, index: int, seq: int) -> bool:
+        kind = self.model.kinds.get(name)
         is_settled = kind is not None and min(kind.samples, self._hosts[index].samples) >= _SETTLED
-        return is_settled and job.seq * 0x9E3779B1 >> 20 & 7 != 0
+        return is_settled and seq * 0x9E3779B1 >> 20 & 7 != 0
 
     def machine_changed(self, machine: QueueMachine, is_new: bool) -> None:
         """A new machine may have the index of one that was forgotten."""
@@ -172,23 +190,21 @@ class Learner:
             self._names[index : index + 1] = [machine.member.name]
             self._overruns[index : index + 1] = [math.inf]
             self._warmth.forget(index)
-            self._unsaved.add(index // _PAGE)
+            self._pages.changed.add(index)
 
     def save(self, changes: Changes) -> dict[str, Any]:
         """Add the pages that have changed. Returns what is to go in the pool's head record."""
-        for page in self._unsaved:
-            overruns = self._overruns[page * _PAGE : (page + 1) * _PAGE]
-            changes["queue-overruns", page] = pack({"overruns": overruns})
-        self._unsaved.clear()
+        self._pages.save(changes, lambda rows: {"overruns": self._overruns[rows.start : rows.stop]})
         self.model.save(changes, "queue-learned-")
         self._warmth.save(changes, "queue-keys")
         bands = {n: band for n, band in enumerate(self.model.bands) if band.samples}
         head: dict[str, Any] = to_builtins({"overall": self.model.overall, "bands": bands})
-        return head | {"usual": self._usual}
+        return head | {"usual": self._usual, "mean_seconds": self.mean_seconds}
 
     def restore(self, head: dict[str, Any], stored: Stored) -> None:
-        self._overruns = [x for _, page in stored.pages("queue-overruns") for x in page["overruns"]]
+        self._overruns = [x for _, page in self._pages.restore(stored) for x in page["overruns"]]
         self._names, self._usual = list(self._pool.fleet.names), head["usual"]
+        self.mean_seconds = head.get("mean_seconds", 0.0)
         self.model.restore(convert(head["overall"], Overall), stored, "queue-learned-")
         self._hosts = [self.model.machines[name] for name in self._names]
         self._warmth.restore(stored, "queue-keys")

@@ -1,0 +1,1 @@
+"""The things that a queue pool holds: jobs, machines, timers, links and limits."""

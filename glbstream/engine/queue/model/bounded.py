@@ -1,0 +1,45 @@
+"""Small tools for looking at a bounded part of a collection that may be large."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from msgspec import Struct
+from sortedcontainers import SortedList
+
+T = TypeVar("T")
+
+
+class Cursor(Struct):
+    """How far a pass over some sorted items has come, when it is too much for one event."""
+
+    passes: int = 0  # that are still to be made or finished
+    after: Any = None  # the last item that this pass has reached
+
+    def ask_for_pass(self) -> None:
+        """A pass that is under way has missed what has just changed, so another follows it."""
+        self.passes = 1 if self.after is None else 2
+
+    def take(self, items: SortedList, most: int) -> list[Any]:
+        after = tuple(self.after) if isinstance(self.after, list) else self.after
+        start = 0 if after is None else items.bisect_right(after)
+        taken = list(items.islice(start, start + most))
+        if start + most < len(items):
+            self.after = taken[-1]
+        else:
+            self.passes, self.after = self.passes - 1, None
+        return taken
+
+
+def window(items: Sequence[T], start: int, size: int) -> Sequence[T]:
+    """All the items if they are few, and else `size` of them from `start`, going round."""
+    if (count := len(items)) <= size:
+        return items
+    return [items[(start + step) % count] for step in range(size)]
+
+
+def add_to(sums: dict[T, int], key: T, amount: int) -> None:
+    """A sum of 0 is left out, so that keys do not pile up."""
+    if total := sums.get(key, 0) + amount:
+        sums[key] = total
+    else:
+        sums.pop(key, None)

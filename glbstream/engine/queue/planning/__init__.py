@@ -1,0 +1,1 @@
+"""Which job should run where, and what is learned in order to say so."""

@@ -1,0 +1,192 @@
+"""The waiting jobs.
+
+One owner's jobs of one class stand in a line. Only the front of a line is planned, each job on one
+machine, and the rest come forward as those start. So a deep backlog costs little for each job, and
+is planned with what has been learned by then.
+
+A machine's plan says what it will run. The fronts that name it say what else it could run.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from sortedcontainers import SortedList
+
+from ..model.bounded import add_to, window
+from ..model.classes import JobClass
+from ..model.job import NOWHERE, UNITS, QueueJob, Turn
+from ..model.machine import QueueMachine
+from ..model.machines import Machines
+from .shares import Shares
+
+_LISTS_SEEN = 4  # for each of a machine's name, its group and its kinds
+_FRONT_FOR_A_SLOT, _SHORTEST_FRONT, _LONGEST_FRONT = 16, 64, 4096
+K = TypeVar("K")
+LineKey = tuple[str, bytes]  # an owner and a class
+
+
+@dataclass(slots=True, eq=False)
+class Line:
+    job_class: JobClass
+    front: list[Turn] = field(default_factory=list)  # in order
+    rest: SortedList | None = None  # None while there is none
+    cost: int = 0  # of all its jobs, each where it costs least, in units
+
+
+class Waiting:
+    def __init__(self, machines: Machines, shares: Shares) -> None:
+        self.jobs: dict[int, QueueJob] = {}  # by number, the longest waiting first
+        self.lines: dict[LineKey, Line] = {}
+        self.stranded = SortedList()  # the first turn of each line that has no front
+        self.shortened: dict[Line, None] = {}  # by the event in hand, with a rest to come forward
+        self._machines, self._shares = machines, shares
+        self._fronts: dict[bytes, SortedList] = {}  # of all the lines with one set of names
+        self._fronts_naming: dict[str, list[bytes]] = {}  # in order
+        self._lines_of_kind: dict[str, list[LineKey]] = {}  # in order
+
+    @property
+    def front_size(self) -> int:
+        size = _FRONT_FOR_A_SLOT * self._machines.total_slots
+        return min(max(size, _SHORTEST_FRONT), _LONGEST_FRONT)
+
+    def line_of(self, job: QueueJob) -> Line | None:
+        return self.lines.get((job.turn[0], job.job_class.key))
+
+    def job_at(self, turn: Turn) -> QueueJob:
+        return self.jobs[turn[3]]
+
+    def add(self, job: QueueJob) -> None:
+        """Put a job in its line, and in the plan of its `machine` if it has one."""
+        self.jobs[job.number] = job
+        key = job.turn[0], job.job_class.key
+        if (line := self.lines.get(key)) is None:
+            line = self.lines[key] = Line(job.job_class)
+            insort(self._lines_of_kind.setdefault(job.job_class.kind, []), key)
+        line.cost += int(least_cost(job) * UNITS)
+        self._shares.count_waiting(self._shares.owners[key[0]], 1)
+        self.put(job, line)
+
+    def remove(self, job: QueueJob) -> None:
+        key = job.turn[0], job.job_class.key
+        line = self.lift(job)
+        line.cost -= int(least_cost(job) * UNITS)
+        self._shares.count_waiting(self._shares.owners[key[0]], -1)
+        del self.jobs[job.number]
+        if line.rest:
+            self.shortened[line] = None
+        elif not line.front:
+            del self.lines[key]
+            _discard(self._lines_of_kind, job.job_class.kind, key)
+
+    def put(self, job: QueueJob, line: Line) -> None:
+        self._set_stranded(line, False)
+        if job.machine == NOWHERE:
+            line.rest = line.rest or SortedList()
+            line.rest.add(job.turn)
+        else:
+            insort(line.front, job.turn)
+            self._plan(job)
+        self._set_stranded(line, True)
+
+    def lift(self, job: QueueJob) -> Line:
+        """Take a job out of its plan, in order to `put` it in another."""
+        line = self.lines[job.turn[0], job.job_class.key]
+        self._set_stranded(line, False)
+        if job.machine == NOWHERE:
+            assert line.rest
+            line.rest.remove(job.turn)
+            line.rest = line.rest or None
+        else:
+            del line.front[bisect_left(line.front, job.turn)]
+            self._unplan(job)
+        self._set_stranded(line, True)
+        return line
+
+    def _set_stranded(self, line: Line, is_listed: bool) -> None:
+        if line.rest and not line.front:
+            (self.stranded.add if is_listed else self.stranded.remove)(line.rest[0])
+
+    def _plan(self, job: QueueJob) -> None:
+        key = job.job_class.names_key
+        if (fronts := self._fronts.get(key)) is None:
+            fronts = self._fronts[key] = SortedList()
+            for name in job.job_class.names:
+                insort(self._fronts_naming.setdefault(name, []), key)
+        fronts.add(job.turn)
+        self._machines[job.machine].plan.add(job.turn)
+        self._count_work(job, 1)
+
+    def _unplan(self, job: QueueJob) -> None:
+        key = job.job_class.names_key
+        fronts = self._fronts[key]
+        fronts.remove(job.turn)
+        if key and not fronts:
+            del self._fronts[key]
+            for name in job.job_class.names:
+                _discard(self._fronts_naming, name, key)
+        self._machines[job.machine].plan.remove(job.turn)
+        self._count_work(job, -1)
+
+    def _count_work(self, job: QueueJob, sign: int) -> None:
+        machine, units = self._machines[job.machine], sign * int(job.seconds * UNITS)
+        machine.planned += units
+        add_to(self._shares.owners[job.turn[0]].planned, machine.index, units)
+        for name, amount in job.demand.amounts if job.demand else ():
+            add_to(machine.planned_use, name, units * amount)
+        self._machines.moved.add(machine)
+
+    def lists_for(self, machine: QueueMachine, owner: str, draw: int) -> Iterator["Stretch"]:
+        """A few stretches of an owner's planned jobs, which a machine is likely to be able to run.
+
+        `draw` varies which.
+        """
+        draw *= _LISTS_SEEN
+        if machine.member.kinds:
+            kinds = [kind for kind in machine.member.kinds if kind in self._lines_of_kind]
+            for kind in window(kinds, draw, _LISTS_SEEN):
+                keys = self._lines_of_kind[kind]
+                own = range(bisect_left(keys, (owner,)), bisect_left(keys, (owner + "\0",)))
+                for at in window(own, draw, _LISTS_SEEN):
+                    front = self.lines[keys[at]].front
+                    yield front, 0, len(front)
+            return
+        names_keys = [b""] if b"" in self._fronts else []
+        if self._fronts_naming:
+            for name in (machine.name, machine.group or ""):
+                names_keys += window(self._fronts_naming.get(name, ()), draw, _LISTS_SEEN)
+        for key in names_keys:
+            yield self.stretch_of(self._fronts[key], owner)
+
+    def stretch_of(self, turns: SortedList, owner: str) -> "Stretch":
+        if len(self._shares.order) == 1:
+            return turns, 0, len(turns)
+        return turns, turns.bisect_left((owner,)), turns.bisect_left((owner + "\0",))
+
+    def sample(self, machine: QueueMachine, owner: str, draw: int, size: int) -> list[QueueJob]:
+        """About `size` jobs that a machine may run: each stretch's first, and one by `draw`."""
+        stretches = [each for each in self.lists_for(machine, owner, draw) if each[1] < each[2]]
+        found: list[Turn] = []
+        for turns, start, stop in stretches:
+            first = min(start + max(1, size // len(stretches)), stop)
+            found += turns[start:first]
+            if first < stop:
+                found.append(turns[first + draw % (stop - first)])
+        jobs = map(self.job_at, sorted(found))
+        return [job for job in jobs if job.job_class.fits(machine)]
+
+
+# Some sorted turns, and where a part of them starts and stops.
+Stretch = tuple[list[Turn], int, int]
+
+
+def least_cost(job: QueueJob) -> float:
+    return job.cost if job.costs is None else min(job.costs.values())
+
+
+def _discard(lists: dict[str, list[K]], name: str, key: K) -> None:
+    keys = lists[name]
+    del keys[bisect_left(keys, key)]  # type: ignore[call-overload]
+    if not keys:
+        del lists[name]

@@ -1,0 +1,1 @@
+"""A queue pool as others read it. Nothing here changes anything."""

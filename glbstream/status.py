@@ -1,0 +1,42 @@
+"""What is known of one job of a queue pool. Times are seconds since 1970, or as a file had them."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from .events import JobId
+
+State = Literal["unknown", "blocked", "waiting", "running", "finished", "failed", "cancelled"]
+Outcome = Literal["finished", "failed", "timed out", "lost", "handed back", "cancelled", "stopped"]
+
+
+class AttemptStatus(Struct, frozen=True, omit_defaults=True, gc=False):
+    """One assignment of a job. It has no `outcome` while it goes on."""
+
+    seq: int
+    machine: str
+    started: float | None = None
+    ended: float | None = None
+    outcome: Outcome | None = None
+    error: str | None = None
+
+
+class JobStatus(Struct, frozen=True, omit_defaults=True, gc=False):
+    """The latest job with an id. `why` says what a blocked or a waiting job waits for.
+
+    `machine` is where it runs or last ran, and `offset` is its place in the pool's log.
+    """
+
+    id: JobId
+    pool: str
+    state: State
+    kind: str | None = None
+    owner: str | None = None
+    batch: str | None = None
+    why: str | None = None
+    machine: str | None = None
+    attempts: list[AttemptStatus] = []
+    error: str | None = None
+    offset: int | None = None
+    submitted: float | None = None
+    ended: float | None = None

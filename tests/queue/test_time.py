@@ -1,0 +1,123 @@
+"""Nobody's clock, and no lag of the dispatcher's, is charged to a job or a machine."""
+
+import pytest
+
+from .rig import Rig, ended, placed, told
+
+
+def on_kafka(**settings):
+    rig = Rig(is_ticked=True, **settings)
+    rig.now = 1.8e9
+    return rig
+
+
+@pytest.mark.parametrize("skew", [-1, 0.25, 1, 1.9, 3])
+def test_no_skew_changes_the_clocks_rate(skew):
+    rig = on_kafka(machine_timeout=0, machines=1, max_attempts=1)
+    rig.send(id=1, timeout=20)
+    rig.send("tick")
+    for _ in range(19):
+        rig.send("cancel", id="nothing", skew=skew)
+        assert rig.advance(1) == []
+    assert ended(rig.advance(1)) == [(1, "failed", 1)]
+
+
+@pytest.mark.parametrize("field", ["timeout", "expires", "delay"])
+def test_a_job_that_comes_to_an_idle_pool_has_all_its_time(field):
+    rig = on_kafka(machine_timeout=0, max_attempts=1, machines=[] if field == "expires" else 1)
+    rig.advance(1)
+    rig.now += 500
+    rig.send(id=1, **{field: 2})
+    assert rig.send("tick") == rig.advance(1) == []
+    assert rig.advance(1)
+
+
+def test_ticks_that_were_written_before_an_order_went_out_do_not_count_against_it():
+    rig = on_kafka(machine_timeout=4, job_timeout=3, max_attempts=1)
+    rig.start("a", holding=[])
+    rig.advance(1)
+    seen = rig.offset
+    rig.send(id=1, expires=2)
+    rig.send(id=2, expires=2)
+    for _ in range(45):
+        rig.now += 1
+        assert rig.beat("a", holding=[]) + rig.send("tick", seen=seen) == []
+    rig.send("tick")
+    assert ended(rig.done(rig.assignments[0])) == [(1, "finished", 1)]
+    assert placed(rig.assignments) == [(1, "a", 1), (2, "a", 1)]
+
+
+def test_a_machine_is_not_lost_before_its_welcome_has_gone_out():
+    rig = on_kafka(machine_timeout=2)
+    rig.start("a")
+    for _ in range(10):
+        rig.now += 1
+        rig.send("tick", seen=0)
+    assert rig.states == {"a": "ready"}
+    rig.advance(3)
+    assert rig.states == {"a": "lost"}
+
+
+def test_outage_after_outage_puts_a_deadline_off_only_so_far():
+    rig = on_kafka()
+    rig.start("dead")
+    rig.send(id=1, expires=10, costs={"absent": 1})
+    for _ in range(3):
+        rig.advance(25)
+        rig.now += 8
+    assert (rig.states, ended(rig.results)) == ({"dead": "lost"}, [(1, "failed", 0)])
+
+
+def quick_pool(holding):
+    """One job hangs on "a", with others held behind it."""
+    rig = Rig(lead=0.25)
+    rig.start("a", holding=holding)
+    for job in range(4):
+        rig.send(id=f"first {job}")
+        rig.done(rig.assignments[-1], seconds=0.001)
+    for job in range(20):
+        rig.send(id=job, expires=50 if job == 19 else None)
+    assert rig.view.running == 20
+    return rig
+
+
+def test_held_jobs_go_elsewhere_once_their_machine_has_dropped_them():
+    rig = quick_pool(holding=[])
+    rig.start("b", slots=30)
+    orders = rig.advance(1)
+    assert told(orders) == [("stop", "a", "1")] * 19
+    assert all(order.unless_started for order in orders)
+    started_meanwhile = rig.assignments[5]
+    assert ended(rig.done(started_meanwhile)) == [(1, "finished", 1)]
+    moved = placed(rig.beat("a", holding=[4]))
+    assert sorted(moved) == [(job, "b", 1) for job in range(2, 20)]
+
+
+def test_held_jobs_behind_one_that_hangs_can_expire():
+    rig = quick_pool(holding=None)
+    assert ended(rig.advance(50, ["a"])) == [(19, "failed", 0)]
+
+
+def test_a_stale_heartbeat_frees_no_slot():
+    rig = Rig(job_timeout=2, max_attempts=1)
+    rig.start("a", holding=[])
+    rig.send(id="hangs")
+    rig.send(id="next")
+    rig.advance(2)
+    assert not placed(rig.beat("a", holding=[]))
+    assert not placed(rig.beat("a", holding=[0]))
+    assert [machine.stopping for machine in rig.view.machines()] == [["hangs"]]
+    assert placed(rig.beat("a", holding=[])) == [("next", "a", 1)]
+
+
+def test_a_job_that_cannot_have_started_goes_back():
+    rig = Rig(job_timeout=2, max_attempts=1)
+    rig.start("a", holding=[])
+    rig.send(id="hangs")
+    rig.advance(2)
+    rig.beat("a", holding=[])
+    rig.beat("a", holding=[])
+    assert placed(rig.send(id="next", timeout=3600)) == [("next", "a", 1)]
+    rig.start("b")
+    rig.beat("a", holding=[0, 1])
+    assert placed(rig.beat("a", holding=[0])) == [("next", "b", 1)]
