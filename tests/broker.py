@@ -118,6 +118,10 @@ class Cluster:
             time.sleep(max(0, self._killed_at[node] + SESSION_SECONDS + 1 - time.monotonic()))
             await_start(self._launch(node))
 
+    def move(self, node: int = 0) -> None:
+        """Give a killed node a new plaintext address, for when it starts again."""
+        self._ports["PLAINTEXT"][node] = free_port()
+
     def kill(self, node: int = 0) -> None:
         """SIGKILL a node. Its index is also its broker id."""
         self._running.pop(node).kill()

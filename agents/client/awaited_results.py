@@ -20,6 +20,7 @@ from ..kafka.patience import is_refusal
 from ..log.outputs import DeadLetter, as_refusal, as_result, cause_of
 from ..log.protocol import Log, Row
 from ..log.tasks import cancel
+from ..telemetry.hints import hint
 from ..telemetry.logger import logger
 from .awaited_answers import Answer, AwaitedAnswers
 from .look_back import JOBS, REFUSALS, RESULTS, LookBack
@@ -263,5 +264,5 @@ def not_a_queue(pool: str, letter: DeadLetter) -> InputError:
         return RejectedError(letter.reason, letter.message)
     return InputError(
         f"The pool {quoted(pool)} is not a queue, so it hands out no work and has no results. "
-        'Give it load = "queue", as `glbstream worker --load queue` does, or name another pool.'
+        f'Give it load = "queue", as `{hint("worker --load queue")}` does, or name another pool.'
     )

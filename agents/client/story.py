@@ -14,6 +14,7 @@ from glbstream.text import abridged, quoted
 from ..log.columns import Record
 from ..log.outputs import DeadLetter, as_assignment, as_result, cause_of, home
 from ..log.protocol import Log, scan
+from ..telemetry.hints import hint
 
 _SHOWN = 200  # characters of an error or a result
 
@@ -71,7 +72,7 @@ def standing(steps: Sequence[Step]) -> str | None:
     if any(step.event == "dead letter" and step.offset == last.offset for step in steps):
         return None
     if last.event == "job" or (last.record.attempt and steps[-1].event == "done"):
-        return "It waits to be handed out. `glbstream status` says why."
+        return f"It waits to be handed out. `{hint('status')}` says why."
     return "It has no result yet." if last.record.attempt else None
 
 

@@ -3,6 +3,7 @@
 import typer
 
 from .cancel import cancel
+from .common import KafkaCommand
 from .costs import costs
 from .job import job
 from .serve import serve
@@ -25,4 +26,4 @@ for command in (
     costs,
     verify,
 ):
-    app.command(rich_help_panel="On Kafka")(command)
+    app.command(cls=KafkaCommand, rich_help_panel="On Kafka")(command)

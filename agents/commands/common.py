@@ -2,12 +2,18 @@
 
 import re
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from itertools import pairwise, takewhile
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperCommand
 
+from glbstream.errors import InputError
 from glbstream.events import JobId
 from glbstream.settings import Settings
+from glbstream.text import quoted
+
+from ..telemetry import hints
 
 if TYPE_CHECKING:
     from ..kafka.broker_log import KafkaLog
@@ -28,6 +34,24 @@ Name = Annotated[
 
 
 Pool = Annotated[str, typer.Option(metavar="NAME", help="The pool.")]
+
+
+class KafkaCommand(TyperCommand):
+    """It refuses two pools, where the last would win unseen, and passes its flags on to hints."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        own = list(takewhile(lambda word: word != "--", args))
+        pools = {value for flag, value in pairwise(own) if flag == "--pool"}
+        pools |= {word.removeprefix("--pool=") for word in own if word.startswith("--pool=")}
+        if len(pools) > 1 and any(p.name == "pool" and not p.multiple for p in self.params):
+            named = " and ".join(map(quoted, sorted(pools)[:2]))
+            raise InputError(f"--pool takes one pool, and has {named}. Run it once for each.")
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        given = [(flag, ctx.params.get(flag)) for flag in ("config", "broker", "name")]
+        hints.carry([word for flag, value in given if value for word in (f"--{flag}", str(value))])
+        return super().invoke(ctx)
 
 
 def ids_meant(text: str) -> list[JobId]:

@@ -16,6 +16,7 @@ from glbstream.errors import GlbstreamError, InputError
 from glbstream.settings import Settings
 from glbstream.text import harmless_json
 
+from ..telemetry.hints import hint
 from .common import Broker, Name, on_kafka
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def tail(
         if results and (topic := topics.results) not in await log.admin.partitions():
             raise GlbstreamError(
                 f"There is no topic {topic}. Only a queue pool has results: start "
-                "`glbstream worker --load queue`, or check --name and the ACLs."
+                f"`{hint('worker --load queue')}`, or check --name and the ACLs."
             )
         await log.find(topic)
         left = limit

@@ -15,6 +15,7 @@ from glbstream.settings.topic_names import Topics
 from ..log import commit
 from ..log.protocol import Row
 from ..log.row_spans import RowSpans
+from ..telemetry.hints import hint
 from . import groups
 from .brokers import END, FIRST, Brokers
 from .connection import Connection, connection_for
@@ -82,7 +83,7 @@ class KafkaLog:
         if topic in (found := await self.admin.partitions([topic])):
             return found[topic] or (await self.admin.await_partitions({topic: 1}))[topic]
         raise GlbstreamError(
-            f"There is no topic {topic}. Start `glbstream worker`, or check --name and the ACLs."
+            f"There is no topic {topic}. Start `{hint('worker')}`, or check --name and the ACLs."
         )
 
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:

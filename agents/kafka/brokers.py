@@ -154,10 +154,12 @@ class Brokers:
             untried = [address for address in self._addresses.values() if address not in tried]
             random.shuffle(untried)
             for address in sorted(untried, key=self._shared.is_open, reverse=True):
+                was_open = self._shared.is_open(address)
                 try:
                     return await self._shared.ask(address, request, patience or self.patience)
                 except errors.KafkaError:
-                    tried.add(address)
+                    if is_last or not was_open:  # Otherwise only that connection may be dead.
+                        tried.add(address)
             if not is_last:
                 await self._bootstrap_again()
                 tried = {address for address in tried if not self._shared.is_open(address)}

@@ -13,6 +13,8 @@ from ..telemetry.logger import logger
 
 T = TypeVar("T")
 PAUSE = 0.5
+_GRANT = "Grant the ACLs listed in docs/reference/security.md."
+_IDEMPOTENT = "Under MSK's IAM, a writer also needs WriteDataIdempotently on the cluster."
 
 
 def is_refusal(error: BaseException) -> bool:
@@ -29,10 +31,10 @@ def may_pass(error: BaseException) -> bool:
 def explain(error: BaseException) -> str:
     if isinstance(error, errors.InvalidSessionTimeoutError):
         return "The brokers refuse this group_timeout. By default they take 6 seconds or more."
+    if isinstance(error, errors.ClusterAuthorizationFailedError):
+        return f"Kafka refused access: {error}. {_GRANT} {_IDEMPOTENT}"
     if _is_denial(error):
-        return (
-            f"Kafka refused access: {error}. Grant the ACLs listed in docs/reference/security.md."
-        )
+        return f"Kafka refused access: {error}. {_GRANT}"
     if isinstance(error, errors.InvalidTimestampError):
         return "A topic's message.timestamp limits refused a record. If it recurs, check our clock."
     if isinstance(error, TimeoutError | errors.KafkaTimeoutError | errors.RequestTimedOutError):

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import http.client
 import importlib.util
+import math
 import re
 import ssl
 import threading
@@ -19,7 +20,7 @@ import urllib.request
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from aiokafka.abc import AbstractTokenProvider
@@ -32,6 +33,8 @@ from ..telemetry.logger import logger
 
 _SERVER_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
+_UNSTATED_SECONDS = 60.0
+_OAUTH_ERROR = r"(invalid|un|access_)[a-z_]{1,30}"
 _MOST_BYTES = 1_000_000
 _BEARER = re.compile(r"[A-Za-z0-9._~+/-]+=*")  # RFC 6750
 
@@ -136,9 +139,11 @@ def _for_msk(region: str) -> _Token:
 
 
 class _Grant(msgspec.Struct):
+    """Servers put anything in the fields beside the token, which is no reason to lose it."""
+
     access_token: str = ""
-    expires_in: float = 60.0
-    error: str = ""
+    expires_in: Any = None
+    error: Any = None
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -158,18 +163,30 @@ def _from_server(settings: Settings) -> _Token:
     with contextlib.suppress(msgspec.MsgspecError, UnicodeError, RecursionError):
         grant = msgspec.json.decode(body, type=_Grant, strict=False)
     if status == 200 and _BEARER.fullmatch(grant.access_token):
-        return _Token(grant.access_token, grant.expires_in)
+        return _Token(grant.access_token, _lifetime(grant.expires_in))
     if status >= 500 or status in (408, 429):
         raise TokenError(f"{server} answers with HTTP {status}.", may_pass=True)
-    code = f", {grant.error}" if re.fullmatch(r"(invalid|un)[a-z_]{1,30}", grant.error) else ""
+    code = f", {grant.error}" if re.fullmatch(_OAUTH_ERROR, str(grant.error)) else ""
     raise TokenError(
         f"{server} gave no token (HTTP {status}{code}). "
-        "Check oauth_token_url, oauth_client_id, the secret and oauth_scope."
+        "Check oauth_token_url, oauth_client_id, the secret, oauth_scope and oauth_audience."
     )
 
 
+def _lifetime(expires_in: Any) -> float:
+    try:
+        seconds = float(expires_in)
+    except (TypeError, ValueError, OverflowError):
+        return _UNSTATED_SECONDS
+    return seconds if 0 <= seconds < math.inf else _UNSTATED_SECONDS
+
+
 def _post(settings: Settings) -> tuple[int, bytes]:
-    form = {"grant_type": "client_credentials", "scope": settings.oauth_scope}
+    form = {
+        "grant_type": "client_credentials",
+        "scope": settings.oauth_scope,
+        "audience": settings.oauth_audience,
+    }
     login = (settings.oauth_client_id, settings.oauth_client_secret)
     basic = base64.b64encode(":".join(urllib.parse.quote_plus(p or "") for p in login).encode())
     request = urllib.request.Request(

@@ -1,6 +1,7 @@
 """Creating our topics, and checking those that exist. Faust does neither well enough."""
 
 import asyncio
+import contextlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -119,7 +120,8 @@ class TopicAdmin:
         await self._brokers.check()
         if (node := self._brokers.metadata.controller_id) < 0:
             raise errors.NotControllerError("The cluster names no controller yet.")
-        return await self._brokers.ask(node, request)
+        with contextlib.closing(self._brokers.lines()) as own:  # It may take seconds.
+            return await self._brokers.ask(node, request, own)
 
     async def _ensure(self, counts: Mapping[str, int]) -> dict[str, int]:
         found = await self.partitions(counts)

@@ -94,7 +94,7 @@ class BrokerWriter:
             response = await self._brokers.ask_any(InitProducerIdRequest(None, 0))
             if response.error_code == errors.ClusterAuthorizationFailedError.errno:
                 # This is said to one who may write to no topic.
-                raise errors.TopicAuthorizationFailedError(self._topic)
+                raise errors.ClusterAuthorizationFailedError(f"cannot write to {self._topic}")
             self._brokers.raise_for(response.error_code, self._topic, self._partition)
             self._producer, self._sequence = (response.producer_id, response.producer_epoch), 0
         builder = DefaultRecordBatchBuilder(2, 0, 0, *self._producer, self._sequence, 2**31 - 1)

@@ -223,6 +223,7 @@ class Harness:
     async def restart(self, settings: SettingsLike = None, **pool: Any) -> None:
         """Start the dispatcher again from the log. Keywords change the settings of every pool."""
         await self._stop()
+        self._log.failure = None
         self._settings = _settings(self._settings if settings is None else settings, pool)
         async with self._working:
             self._dispatchers = await self._start(dispatcher_role(self._log.topics))

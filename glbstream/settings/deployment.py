@@ -24,7 +24,7 @@ _EXPECTED = {
     "max_request_bytes": "from 1000000, which the largest record needs, up to 100000000",
 }
 _TOKEN_SOURCES = ("oauth_token_url", "oauth_token_file", "msk_region")
-_OF_TOKEN_URL = ("oauth_client_id", "oauth_client_secret", "oauth_scope")
+_OF_TOKEN_URL = ("oauth_client_id", "oauth_client_secret", "oauth_scope", "oauth_audience")
 _EXTENSION = r"\s*(?!auth=)[A-Za-z]+=[!-+\--~]+\s*"  # as RFC 7628 has them, less "," and spaces
 
 
@@ -60,6 +60,7 @@ class Settings:
     oauth_extensions: str | None = None
     oauth_token_file: str | None = None
     msk_region: str | None = None
+    oauth_audience: str | None = None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None = None, **overrides: Any) -> "Settings":

@@ -37,7 +37,8 @@ USED = {
     "_fetch_waiters _notify _fetcher_timeout",
     fetcher.FetchResult: "_partition_records",
     fetcher.PartitionRecords: "_records_iterator _aborted_transactions next_fetch_offset",
-    group_coordinator.GroupCoordinator: "_coordination_task _pending_exception request_rejoin",
+    group_coordinator.GroupCoordinator: "_coordination_task _pending_exception request_rejoin "
+    "_on_join_complete _start_heartbeat_task",
     subscription_state.TopicPartitionState: "_position lso highwater",
     message_accumulator.BatchBuilder: "_builder _relative_offset _build _set_producer_state",
     sender.Sender: "_retry_backoff sender_task",

@@ -20,6 +20,7 @@ from ...log.columns import Record
 from ...log.outputs import DeadLetter, home
 from ...log.protocol import Connect, Log
 from ...log.tasks import cancel
+from ...telemetry.hints import hint
 from ...telemetry.logger import logger
 from ..awaited_results import not_a_queue
 from ..following import end_of, follow
@@ -243,8 +244,8 @@ class Serving:
                     raise error
                 if not done:
                     why = (
-                        "No dispatcher has answered. Start `glbstream worker --load queue`, "
-                        "or see `glbstream tail --dead-letters --no-follow`."
+                        f"No dispatcher has answered. Start `{hint('worker --load queue')}`, "
+                        f"or see `{hint('tail --dead-letters --no-follow')}`."
                     )
                     logger.warning("waiting for the pool", pool=machine.pool, why=why)
                     timeout = _SAY_EVERY
@@ -273,8 +274,9 @@ async def _partitions_once_made(log: Log, topic: str, quietly: bool = False) -> 
     while not (count := await patiently(lambda: log.count_partitions(topic))):
         if not quietly and time.monotonic() >= say_at:
             why = (
-                f"There is no topic {topic}, or we may not see it. Start `glbstream worker --load "
-                "queue`, or check --name and the ACLs in docs/guide/machines.md."
+                f"There is no topic {topic}, or we may not see it. Start "
+                f"`{hint('worker --load queue')}`, or check --name and the ACLs in "
+                "docs/guide/machines.md."
             )
             logger.warning("waiting for a topic", why=why)
             say_at += _SAY_EVERY

@@ -15,6 +15,7 @@ from glbstream.views import health, paper
 from glbstream.views.wording import number, ratio
 
 from ...log.protocol import Log, scan
+from ...telemetry.hints import hint
 from .flow import table, time_and_health
 
 _POOLS_IN_FULL = 5
@@ -89,7 +90,7 @@ def render(status: Status) -> RenderableType:
             parts.append(Text(f"{printable(report.pool)}: {note}"))
     if any(report.rejected for report in status.pools):
         parts.append(
-            Text("To see why some were rejected: glbstream tail --dead-letters --no-follow")
+            Text(f"To see why some were rejected: {hint('tail --dead-letters --no-follow')}")
         )
     for report in (report for report in status.pools[:_POOLS_IN_FULL] if not report.flow):
         parts += [

@@ -34,7 +34,7 @@ def submit(
         typer.Option("--wait", help="Wait for a queue pool's results. Exit 1 unless all finished."),
     ] = False,
 ) -> None:
-    """Send a log of jobs to Kafka.
+    """Send a log of jobs to Kafka. Exit 1 if the dispatcher refuses any.
 
     Example: glbstream generate gpu | glbstream submit -
     """
@@ -42,6 +42,8 @@ def submit(
     from glbstream.cli.terminal import warn
     from glbstream.views.wording import counted
 
+    from ...telemetry.hints import hint
+    from ..receipts import Standing
     from .submission import Submission
 
     settings = Settings.load(config, broker=broker, name=name, machines=machines)
@@ -50,12 +52,22 @@ def submit(
     log = Source(source, reading, config)
     submission = Submission(log, pool, [machine.name for machine in declared], strict, wait)
     submission.run(settings)
-    rejected = f" Rejected {counted(submission.rejected, 'row')}." * bool(submission.rejected)
-    print(f"Sent {counted(submission.sent, 'event')} to {Topics(settings.name).jobs}.{rejected}")
-    if not submission.endings:
-        warn("For the answers: glbstream tail --no-follow. For refusals, add --dead-letters.")
-        return
-    print(submission.endings.summary())
-    warn("For the results: glbstream tail --results --no-follow. For one job: glbstream job ID.")
-    if submission.rejected or not submission.endings.are_all_finished:
+    words = [f"Sent {counted(submission.sent, 'event')} to {Topics(settings.name).jobs}."]
+    if submission.rejected:
+        words.append(f"Rejected {counted(submission.rejected, 'row')}.")
+    if refused := submission.refused:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in refused.most_common())
+        words.append(f"The dispatcher refused {refused.total():,}: {reasons}.")
+    print(*words)
+    if endings := submission.endings:
+        print(endings.summary())
+        warn(f"For the results: {hint('tail --results --no-follow')}")
+        warn(f"For one job: {hint('job ID', pool or 'default')}")
+    else:
+        if submission.standing is not Standing.READ:
+            warn(submission.standing.value)
+        warn(f"For the answers: {hint('tail --no-follow')}")
+    if refused or (not endings and submission.standing is not Standing.READ):
+        warn(f"For refusals: {hint('tail --dead-letters --no-follow')}")
+    if refused or (endings and (submission.rejected or not endings.are_all_finished)):
         raise typer.Exit(1)

@@ -11,9 +11,11 @@ from glbstream.events import Job, JobId, RejectedError, Result
 from glbstream.text import quoted
 from glbstream.views.wording import counted
 
+from ...telemetry.hints import hint
+
 _SHOWN = 5
 # A queue pool would have kept the job until it had a machine.
-_NOT_A_QUEUE = "Its pool has no machine, and is not a queue. Start: glbstream worker --load queue"
+_NOT_A_QUEUE = "Its pool has no machine, and is not a queue. Start: "
 _LINE_EVERY = 10.0  # seconds, where there is no terminal
 
 
@@ -51,9 +53,8 @@ class Endings:
                     bar.step(shown := text)
                     bar.reach(self.statuses.total() / self.jobs)
                 if time.monotonic() >= say_at and not sys.stderr.isatty():
-                    warn(
-                        text + " Is a machine serving? See glbstream status." * (not self.statuses)
-                    )
+                    advice = f" Is a machine serving? See: {hint('status')}"
+                    warn(text if self.statuses else text + advice)
                     say_at += _LINE_EVERY
                 await asyncio.sleep(0.1)
 
@@ -67,7 +68,9 @@ class Endings:
 
     def _count(self, id: JobId, ended: "asyncio.Future[Result]") -> None:
         if isinstance(error := ended.exception(), RejectedError):
-            status, why = "refused", _NOT_A_QUEUE if error.reason == "no_machine" else str(error)
+            status, why = "refused", str(error)
+            if error.reason == "no_machine":
+                why = _NOT_A_QUEUE + hint("worker --load queue")
         elif error:
             self._error = self._error or error
             return

@@ -4,6 +4,7 @@ import asyncio
 import queue
 import secrets
 import threading
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import msgspec
@@ -19,10 +20,14 @@ from glbstream.views.wording import counted
 
 from ...client.link import Link
 from ...kafka.broker_log import KafkaLog, connected
+from ...kafka.patience import plain_errors
+from ...telemetry.hints import hint
+from ..receipts import Receipts, Standing
 from .endings import Endings
 
 _SHOWN = 5
 _WAITING = 1000
+_VERDICT_SECONDS = 10.0  # for the dispatcher to read what was sent
 
 
 class Submission:
@@ -30,6 +35,8 @@ class Submission:
         self, source: Source, pool: str | None, machines: Sequence[str], strict: bool, wait: bool
     ) -> None:
         self.sent = self.rejected = 0
+        self.refused = Counter[str]()  # by the pools, for each reason
+        self.standing = Standing.BEHIND
         self._source, self._pool, self._machines, self._strict = source, pool, machines, strict
         self.endings = Endings() if wait else None
         self._may_be_queue = wait
@@ -81,21 +88,25 @@ class Submission:
             raise InputError("\n".join([*faults, f"{name} has no usable event."]))
 
     async def _send(self, settings: Settings, is_new: bool) -> None:
-        async with Link(settings, KafkaLog(settings)) as link:
+        async with Link(settings, log := KafkaLog(settings)) as link:
+            with plain_errors():
+                await (receipts := Receipts(log)).begin()
             if is_new:
                 warn(
                     f"Created the topic {link.log.topics.jobs}: no worker has run under this name."
                 )
-                warn("The jobs wait for: glbstream worker" + " --load queue" * self._may_be_queue)
+                worker = "worker --load queue" if self._may_be_queue else "worker"
+                warn(f"The jobs wait for: {hint(worker)}")
             # A pipe may be slow, so it is read in a thread, and what has come so far is sent.
             waiting: queue.Queue[Event | BaseException | None] = queue.Queue(_WAITING)
             threading.Thread(target=_fill, args=(waiting, self._events()), daemon=True).start()
             while True:
                 items = await asyncio.to_thread(_drain, waiting)
                 events = [item for item in items if isinstance(item, msgspec.Struct)]
-                await (
-                    self._run(link, events, self.endings) if self.endings else link.submit(events)
-                )
+                if self.endings:
+                    await self._run(link, events, self.endings, receipts)
+                else:
+                    await link.submit(events, on_sent=receipts.note)
                 self.sent += len(events)
                 if items and isinstance(items[-1], BaseException):
                     raise items[-1]
@@ -103,15 +114,27 @@ class Submission:
                     break
             if self.endings:
                 await self.endings.wait()
+            await self._count_refusals(receipts)
+
+    async def _count_refusals(self, receipts: Receipts) -> None:
+        await receipts.await_dispatcher(_VERDICT_SECONDS, _VERDICT_SECONDS)
+        async for letter in receipts.refusals():
+            self.refused[letter.reason] += 1
+            if self.refused[letter.reason] == 1:
+                warn(f"Refused as {letter.reason}: {letter.message}")
+        self.standing = receipts.standing
 
     @staticmethod
-    async def _run(link: Link, events: Sequence[Event], endings: Endings) -> None:
+    async def _run(
+        link: Link, events: Sequence[Event], endings: Endings, receipts: Receipts
+    ) -> None:
         for event, row in map(link.row, events):
             if isinstance(event, Job):
                 results = await link.results(event.pool)
                 endings.expect(event.id, results.run(event, row, endings.count_duplicate))
             else:
-                await link.sender(link.partition(event.pool)).send([row])
+                partition = link.partition(event.pool)
+                receipts.note(partition, await link.sender(partition).send([row]))
         await link.flushed()
         endings.raise_any_error()
 

@@ -25,6 +25,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
     async def on_start(self) -> None:
         await super().on_start()
         close_without_waiting(self._consumer)
+        _beat_while_taking_partitions(self._ensure_consumer()._coordinator)
         fetch_whole(self._consumer, self.consumer.whole_topics, _FETCH_SPACING)
         self._ensure_consumer()._fetcher._fetch_max_wait_ms = _FETCH_WAIT_MS
 
@@ -40,6 +41,17 @@ class _Thread(driver.AIOKafkaConsumerThread):
     def soon(self, call: Any) -> None:
         with contextlib.suppress(RuntimeError):  # The thread has ended.
             self.thread_loop.call_soon_threadsafe(call)
+
+
+def _beat_while_taking_partitions(coordinator: Any) -> None:
+    """aiokafka sends no heartbeat until we have taken them, which slow logins can make too long."""
+    complete = coordinator._on_join_complete
+
+    async def beat_and_complete(*arguments: Any) -> None:
+        coordinator._start_heartbeat_task()
+        await complete(*arguments)
+
+    coordinator._on_join_complete = beat_and_complete
 
 
 class _Unless(NamedTuple):

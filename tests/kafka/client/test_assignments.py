@@ -7,8 +7,9 @@ from contextlib import aclosing
 import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 from aiokafka.protocol.commit import OffsetFetchRequest
+from confluent_kafka.admin import NewPartitions
 
-from glbstream import InputError, Job, RejectedError, Settings
+from glbstream import Assignment, InputError, Job, RejectedError, Settings, codec
 from glbstream.agents import Client
 from glbstream.agents.kafka.broker_log import KafkaLog
 from glbstream.agents.kafka.brokers import Brokers
@@ -156,3 +157,25 @@ async def test_earlier_offsets_count_even_if_the_broker_first_says_it_is_loading
         monkeypatch.setattr(Brokers, "ask", send_while_loading)
         assert await take(client.assignments("veteran", pool="plain"), 2) == [2, 3]
         assert not loading
+
+
+async def test_a_loop_follows_its_own_topic_as_that_grows(shared):
+    def copy_to(partition, assignment):
+        producer = shared.producer()
+        producer.produce(topic, codec.encode(assignment), partition=partition)
+        assert producer.flush(60) == 0
+
+    topic = shared.topic("grower")
+    first, second = (Assignment(n, "plain", n, n, {"grower": 1}, 0) for n in range(2))
+    shared.create("grower", partitions=1)
+    copy_to(0, first)
+    async with (
+        asyncio.timeout(90),
+        Client(shared.config) as client,
+        aclosing(client.assignments("grower", pool="plain", topic=topic)) as loop,
+    ):
+        assert await anext(loop) == first
+        shared.admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
+        wait_for(lambda: len(shared.admin.list_topics(topic).topics[topic].partitions) == 2, "it")
+        copy_to(1, second)
+        assert await anext(loop) == second

@@ -162,6 +162,11 @@ def test_the_commands(shared, machines, pool, tmp_path):
     (again := tmp_path / "again.jsonl").write_text('{"id": "ok"}\n')
     assert "already had their ids: 1." in run("submit", again, "--wait", "--pool", pool)[0]
 
+    out, said = run("submit", again, "--pool", pool, "--name", shared.name, code=1)
+    assert "The dispatcher refused 1: 1 duplicate." in out
+    assert f"tail --dead-letters --no-follow --config {shared.config} --name {shared.name}" in said
+    assert "takes one pool" in shared.run("submit", again, "--pool", "a", "--pool=b").stderr
+
     machines.send({7: "hold"})
     machines.await_runs(9)
     assert "no result yet" in run("job", 7, "--pool", pool)[0]
@@ -175,6 +180,75 @@ def test_the_commands(shared, machines, pool, tmp_path):
     statuses = Counter(result["status"] for result in lines if result["pool"] == pool)
     assert statuses == {"finished": 7, "failed": 1, "cancelled": 1}
     assert not {"numba", "faust"} & set(served.output().split())
+
+
+def test_cancel_answers_briefly_and_truly_for_thousands(shared, machines, pool):
+    machines.send(dict.fromkeys(range(3000)))
+    done = shared.run("cancel", *range(6000), "--pool", pool)
+    assert done.stdout.splitlines() == [f"{n}: cancelled" for n in range(3000)]
+    assert done.returncode == 1
+    assert '"3004" and 2,995 more had no result' in done.stderr
+    assert "holds no such job" in done.stderr
+    assert len(done.stderr) < 300
+    assert "is not a queue" in shared.run("cancel", "j", "--pool", "plain").stderr
+
+
+def test_submit_says_when_no_worker_has_seen_its_jobs(deployment):
+    done = deployment.run("submit", "-", input='{"id": "j", "cost": 1}')
+    assert (done.returncode, "No worker is running" in done.stderr) == (0, True), done.stderr
+
+
+FORKING = """
+import asyncio, os, sys
+from glbstream import Job
+from glbstream.agents import Client, SyncClient
+
+def job(id):
+    return Job(f"{sys.argv[2]}-{id}", pool="plain", costs={"forked": 1})
+
+def in_fork(work):
+    if not (child := os.fork()):
+        print(work().id, flush=True)
+        sys.exit()
+    assert os.waitpid(child, 0)[1] == 0
+
+with SyncClient(sys.argv[1]) as client:
+    client.dispatch(job("before"))
+    in_fork(lambda: client.dispatch(job("child")))
+    print(client.dispatch(job("after")).id, flush=True)
+
+loop = asyncio.new_event_loop()
+loop.run_until_complete((client := Client(sys.argv[1])).__aenter__())
+in_fork(lambda: asyncio.run(client.dispatch(job("async"))))
+loop.run_until_complete(client.__aexit__())
+"""
+GREEN = """
+from gevent import monkey; monkey.patch_all()
+import sys, gevent
+from glbstream import Job
+from glbstream.agents import SyncClient
+
+def run(n):
+    with SyncClient(sys.argv[1]) as client:
+        return client.run(Job(n, pool=sys.argv[2], payload=n)).result
+
+with SyncClient(sys.argv[1]) as first:
+    gevent.spawn(first.serve, "green", lambda job: -job.payload, pool=sys.argv[2])
+    print(*(own.get() for own in [gevent.spawn(run, n) for n in range(3)]), run(3))
+"""
+
+
+@pytest.mark.parametrize(
+    ("program", "expected"),
+    [(FORKING, "{0}-child {0}-after {0}-async"), (GREEN, "0 -1 -2 -3")],
+    ids=["forks", "gevent"],
+)
+def test_a_client_works_under_servers_that_fork_or_use_green_threads(
+    shared, pool, program, expected
+):
+    command = [sys.executable, "-c", program, shared.config, pool]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=90)
+    assert (done.returncode, done.stdout.split()) == (0, expected.format(pool).split()), done.stderr
 
 
 def test_the_examples(shared, tmp_path):

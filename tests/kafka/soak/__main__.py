@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ...broker import Cluster
 from ..deployment import Deployment
+from ..gateway import Gateway
 from ..traffic import pools
 from . import placing_pools, queue_pool
 from .workers import GROUP_TIMEOUT
@@ -20,17 +21,22 @@ KINDS = {
 }
 
 
-def run(kind, count, seed):
+def run(kind, count, seed, only):
     make, faults, pools_of = KINDS[kind]
     directory, waits = Path(tempfile.mkdtemp(prefix="glbstream-soak-")), defaultdict(list)
     print(f"Logs are in {directory}", file=sys.stderr)
     started = time.monotonic()
     with (
         Cluster(directory / "kafka", own_controller=True) as cluster,
-        Deployment(cluster.address, directory) as deployment,
+        Gateway(cluster.address, is_named=False) as gateway,
+        Deployment(gateway.address, directory) as deployment,
     ):
         deployment.configure(pools_of(deployment.name), group_timeout=GROUP_TIMEOUT)
         with make(cluster, deployment, seed) as soak:
+            soak.gateway = gateway
+            faults = {
+                fault: weight for fault, weight in faults.items() if fault in (only or faults)
+            }
             drawn = soak.draw.choices(list(faults), faults.values(), k=count)
             for number, fault in enumerate(drawn, 1):
                 getattr(soak, fault)()
@@ -57,9 +63,10 @@ def main():
     parser.add_argument("--faults", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--pools", choices=KINDS, help="Default: each kind in turn.")
+    parser.add_argument("--only", nargs="+", metavar="FAULT", help="Draw only these faults.")
     arguments = parser.parse_args()
     for kind in [arguments.pools] if arguments.pools else KINDS:
-        run(kind, arguments.faults, arguments.seed)
+        run(kind, arguments.faults, arguments.seed, arguments.only)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ FAULTS = {
     "pause": 4,
     "join": 2,
     "broker_kill": 2,
+    "broker_move": 1,
 }
 
 

@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 
 import psutil
+from confluent_kafka.admin import NewPartitions
 
 from ..client.machines import Machines
 from ..deployment import wait_for
@@ -32,6 +33,8 @@ FAULTS = {
     "pause": 4,
     "join": 2,
     "broker_kill": 3,
+    "broker_move": 3,
+    "work_topic_growth": 4,
     "dispatcher_outage": 1.5,
     "broker_outage": 1.5,
 }
@@ -97,6 +100,18 @@ class QueueSoak(Workers):
         assert machine.wait(120) == 0, machine.output()
         self._stopped_trees.add(machine.tag)
 
+    def work_topic_growth(self):
+        """Machines from before and after it then serve side by side."""
+        admin, topic = self.deployment.admin, self.deployment.topic("work")
+
+        def count():
+            return len(admin.list_topics(topic, timeout=60).topics[topic].partitions)
+
+        wanted = count() + self.draw.randint(1, 7)
+        admin.create_partitions([NewPartitions(topic, wanted)])[topic].result()
+        wait_for(lambda: count() == wanted, "the partitions")
+        self.machine_replace()
+
     def dispatcher_outage(self):
         self._start_long_job()
         while self.workers:
@@ -120,6 +135,8 @@ class QueueSoak(Workers):
     def recover(self):
         """Wait until all that was sent has ended, and a job that comes after the fault too."""
         self._send(None)
+        for machine in self.serving:  # A machine that had gone deaf would never end this one.
+            self._send(None, costs={machine.name: 1})
         wanted = set(self.payloads.copy())
         wait_for(lambda: wanted <= self._ended_now(), "the jobs so far to end", 180)
 
@@ -209,11 +226,11 @@ class QueueSoak(Workers):
                 is_bad = self._random.random() < 0.02
                 self._send("fail" if is_bad else round(self._random.uniform(0.02, 0.3), 2))
 
-    def _send(self, payload):
+    def _send(self, payload, **fields):
         with self._lock:
             id = f"j{len(self.payloads)}"
             self.payloads[id] = payload
-            value = json.dumps({"id": id, "payload": payload})
+            value = json.dumps({"id": id, "payload": payload, **fields})
             topic, home = self.deployment.topic("jobs"), self.deployment.home("default")
             self._producer.produce(topic, value, partition=home)
             self._producer.poll(0)

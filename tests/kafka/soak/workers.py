@@ -15,6 +15,7 @@ class Workers:
     def __init__(self, cluster, deployment, draw, count=2):
         self.cluster, self.deployment, self.draw = cluster, deployment, draw
         self.workers, self.paused, self._count = [], None, count
+        self.gateway = None  # what all bootstrap through, if the broker is to move
 
     def sigkill(self):
         self._victim().kill()
@@ -42,6 +43,13 @@ class Workers:
     def broker_kill(self):
         self.cluster.kill()
         time.sleep(self.draw.uniform(0, 8))
+        self.cluster.start()
+
+    def broker_move(self):
+        """It returns at a new advertised address. Only the bootstrap's stays the same."""
+        self.cluster.kill()
+        self.cluster.move()
+        self.gateway.broker = self.cluster.address
         self.cluster.start()
 
     def mend(self):

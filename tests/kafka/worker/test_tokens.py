@@ -95,6 +95,24 @@ async def test_connections_share_a_token(cluster, server):
     assert len(server.granted) == 1
 
 
+async def test_a_server_may_insist_on_an_audience(cluster, server):
+    server.audience = "https://kafka.example.com"
+    with pytest.raises(GlbstreamError, match=r"access_denied.*oauth_audience"):
+        await probe(connection_for(Settings.parse(oidc(cluster, server))))
+    settings = oidc(cluster, server, oauth_audience=server.audience)
+    await probe(connection_for(Settings.parse(settings)))
+
+
+@pytest.mark.parametrize("beside", [None, "", "soon", [], -1])
+async def test_a_good_token_is_kept_whatever_comes_beside_it(cluster, server, beside):
+    token = unsigned_token(cluster.username, 3600)
+    server.answer = 200, json.dumps({"access_token": token, "expires_in": beside, "error": beside})
+    connection = connection_for(Settings.parse(oidc(cluster, server)))
+    for _ in range(2):
+        await probe(connection)
+    assert len(server.paths) == 1
+
+
 async def test_a_token_file_is_read_again_once_the_session_ends(cluster, tmp_path):
     file = tmp_path / "token"
     file.write_text(unsigned_token(cluster.username, 3) + "\n")

@@ -1,44 +1,20 @@
 """Workers of the first release are replaced one at a time, under load."""
 
-import io
-import os
-import shutil
-import subprocess
-import tarfile
-from pathlib import Path
-
 import msgpack
 import pytest
 
 from glbstream.codec.stored import FORMAT
 
-from ...conftest import ROOT, lacking, tool
 from ..deployment import Deployment, wait_for
+from ..releases import checked_out
 from ..traffic import Traffic, pools
 
 pytestmark = pytest.mark.kafka
-RELEASE = "83709fb"
 
 
 @pytest.fixture
 def release():
-    """That commit, laid out as pip would. It is kept, because compiling it takes a minute."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache / "glbstream" / f"release-{RELEASE}"
-    if not (metadata := folder / "glbstream-0.1.0.dist-info").exists():
-        command = [tool("git", "git"), "archive", RELEASE, "glbstream", "agents"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            lacking(f"This needs the commit {RELEASE}. Run `git fetch --unshallow`.")
-        shutil.rmtree(folder, ignore_errors=True)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        (folder / "agents").rename(folder / "glbstream" / "agents")
-        metadata.mkdir()
-        (metadata / "METADATA").write_text("Name: glbstream\nVersion: 0.1.0\n")
-        entry = "[glbstream.commands]\nkafka = glbstream.agents.cli:app\n"
-        (metadata / "entry_points.txt").write_text(entry)
-    return folder
+    return checked_out("83709fb")
 
 
 class Upgraded(Deployment):

@@ -29,6 +29,7 @@ class TokenServer(ThreadingHTTPServer):
         self.client, self.secret = client, f"a:b+c {secrets.token_hex(12)}"
         self.seconds = 3600
         self.answer = None  # a status and a body to give instead
+        self.audience = None  # one that it insists on, as Auth0 does
         self.granted, self.paths = [], []
 
     @contextlib.contextmanager
@@ -46,6 +47,8 @@ class TokenServer(ThreadingHTTPServer):
             return 401, json.dumps({"error": "invalid_client", "error_description": login})
         if form["grant_type"] != "client_credentials":
             return 400, '{"error": "unsupported_grant_type"}'
+        if self.audience not in (None, form.get("audience")):
+            return 403, '{"error": "access_denied"}'
         self.granted.append(unsigned_token(self.client, self.seconds, form.get("scope", "other")))
         # Some servers give the seconds as text.
         return 200, json.dumps({"access_token": self.granted[-1], "expires_in": str(self.seconds)})
