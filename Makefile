@@ -44,6 +44,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m bench.queues.scale
 	$(BIN)/python -m bench.machines.busy
 	$(BIN)/python -m bench.machines.crowd
+	$(BIN)/python -m bench.history.what_if
 	$(BIN)/python -m bench.end_to_end.race
 
 $(BIN)/python:

@@ -20,12 +20,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 @contextlib.contextmanager
-def queue_pool(broker: str | None) -> Iterator[Deployment]:
+def queue_pool(broker: str | None, pool: str = "default") -> Iterator[Deployment]:
     with contextlib.ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = broker or stack.enter_context(Cluster(directory / "kafka", jvm=BROKER_JVM)).address
         deployment = stack.enter_context(Deployment(broker, directory))
-        deployment.configure({"default": {"load": "queue"}})
+        deployment.configure({pool: {"load": "queue"}})
         deployment.worker().ready()
         yield deployment
 

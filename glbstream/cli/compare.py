@@ -1,14 +1,14 @@
 """`glbstream compare`."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..errors import InputError
 from ..offline import SHARED_QUEUE
-from ..settings import PoolSettings, policy_names
+from ..settings import policy_names
 from ..settings.sources import DEFAULT_FILE
 from ..text import quoted, suggestion
 from . import options
@@ -16,13 +16,15 @@ from .files import written
 from .reading_flags import with_reading_flags
 
 if TYPE_CHECKING:
-    from ..offline.compare import Comparison, Result
-    from .offline import OfflineLog
-    from .terminal import ProgressBar
+    from .comparing.past import Finding
 
 _MOST_NOISE = 10
 # A queue pool decides event by event, so trying every policy on a longer log would be slow.
 _MOST_EVENTS_FOR_ALL = 5000
+
+
+def _what_if(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="What if")
 
 
 @with_reading_flags
@@ -52,6 +54,17 @@ def compare(
             "--hide-costs", help="With --load queue: make the pool learn how long jobs take."
         ),
     ] = False,
+    pool: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this pool. Default: all in the log.")
+    ] = None,
+    add_machine: Annotated[
+        list[str] | None,
+        _what_if("NEW=LIKE", "Add a machine like one in the log. May be repeated."),
+    ] = None,
+    without: Annotated[
+        list[str] | None, _what_if("MACHINE", "Take a machine away. May be repeated.")
+    ] = None,
+    traffic: Annotated[float, _what_if("TIMES", "Multiply the traffic, as by 2.")] = 1.0,
     report: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write charts as one offline HTML file.")
     ] = None,
@@ -70,152 +83,137 @@ def compare(
 
     With arrival times and --load queue or open, it simulates the machines, and ranks by response
     time against one shared queue. With --machine-column, it reads a history of what ran where.
+    On a pool's own log it uses the times that were reported, and shows the log as it ran.
 
     Example: glbstream compare jobs.csv --shuffles 10 --report report.html
     """
-    from ..views import pages, wording
-    from .history import HistoryLog
+    from ..offline.what_if import Change
+    from ..views import pages
+    from .comparing.history import HistoryLog
+    from .comparing.study import Request, studies
     from .offline import OfflineLog
-    from .terminal import ProgressBar, say, say_json, say_table, warn
+    from .terminal import ProgressBar, say, say_json, warn, warnings_heard
 
+    change = Change.parse(add_machine or (), without or (), traffic)
     with contextlib.ExitStack() as stack:
         progress = stack.enter_context(ProgressBar())
-        log = OfflineLog(
-            "compare",
-            context.params | ({"policy": None} if policy == SHARED_QUEUE else {}),
-            progress,
-        )
-        names = _chosen(policies, policy, log.settings)
-        history = HistoryLog(log) if log.options.machine_column else None
+        warnings = stack.enter_context(warnings_heard())
+        params = context.params | ({"policy": None} if policy == SHARED_QUEUE else {})
+        log = OfflineLog("compare", params, progress)
+        log.take_settings_in_force()
+        if pool is not None:
+            log.keep_only(pool)
+        loads: set[str] = {own.load for own in log.settings.values()}
+        _check(loads, shuffles, noise, hide_costs)
+        chosen = _chooser(policies, policy, loads)
+        history = HistoryLog(log, noise) if log.options.machine_column else None
         if report is not None:
             file = stack.enter_context(written(report, "--report", source, config or DEFAULT_FILE))
-        fewest = (
-            names if policies else list(dict.fromkeys(["auto", policy or "auto", SHARED_QUEUE]))
-        )
-        comparison = _run(log, names, fewest, shuffles, noise, hide_costs, progress)
-        doubt = log.doubt(comparison.first)
+        log.count()
+        progress.step("Comparing")
+        request = Request(chosen, policy, change, shuffles, noise, hide_costs, progress.track)
+        parts = list(studies(log, request, history))
+        for study in parts:
+            study.run_unchanged()
+        runs = [study.unchanged.first for study in parts]
+        if change and any(run.cards() for run in runs):
+            change.check({name: own.fleet.names for run in runs for name, own in run.pools.items()})
+            for study in parts:
+                study.run_changed()
+        runs = [study.compared.first for study in parts]
+        log.account_for(*runs)
+        doubt = log.doubt(*runs)
         progress.step("Fitting the lower bound")
-        ranked = comparison.ranked()
-        if history:
-            [results] = ranked.values()
-            history.add_as_it_ran(results, shuffles, noise, progress.track)
-            doubt = doubt or history.doubt(results)
-
-        def verdict(results: "Sequence[Result]") -> str:
-            return doubt or (
-                history.verdict(results) if history else wording.verdict(results, policy)
-            )
-
+        found = {name: (s, each) for s in parts for name, each in s.findings().items()}
+        for _, finding in found.values():
+            finding.doubt = doubt or finding.doubt
         if report is not None:
-            title = log.source.name + ", as estimated from a history" * bool(history)
-            file.write(pages.report(title, ranked, verdict).encode())
-    if doubt and (json or report == "-"):
-        warn(doubt)
+            title = log.source.name + (", as estimated from a history" if history else "")
+            page = pages.report(
+                title,
+                {name: finding.rows for name, (_, finding) in found.items()},
+                {name: each.doubt or each.verdict for name, (_, each) in found.items()},
+                {name: [*each.notes, *warnings] for name, (_, each) in found.items()},
+            )
+            file.write(page.encode())
+    if json or report == "-":
+        for text in dict.fromkeys(finding.doubt for _, finding in found.values() if finding.doubt):
+            warn(text)
     if report == "-":
         return
     if report is not None:
         warn(f"Wrote {report}. Open it in a browser.")
-    for number, results in enumerate(ranked.values()):
+    for number, (study, finding) in enumerate(found.values()):
         if json:
-            for result in results:
-                extras = history.figures(result, results) if history else {}
-                say_json(result.as_json() | extras | ({"no_verdict": doubt} if doubt else {}))
+            for result in finding.rows:
+                extras = study.past.figures(result, finding) if study.past else {}
+                extras |= {"no_verdict": finding.doubt} if finding.doubt else {}
+                say_json(result.as_json() | extras)
             continue
-        figures = results[0].diagnostics
-        bound = f". No {wording.objective(figures)} below {wording.number(figures.lower_bound)}"
         if number:
             say()
-        say(wording.heading(figures) + ("" if results[0].response else f"{bound} is possible."))
-        say()
-        say_table(wording.table(results))
-        say()
-        if hint := wording.unequal_jobs(results) or wording.makespan_hint(results):
-            say(hint)
-        if history:
-            say(history.fit_line())
-        say(verdict(results))
+        _say(finding)
 
 
-def _finishing(settings: Mapping[str, PoolSettings]) -> str | None:
-    """The `load` under which jobs finish, if any pool has one."""
-    loads = {own.load for own in settings.values()}
-    return next((load for load in ("queue", "open") if load in loads), None)
+def _say(finding: "Finding") -> None:
+    from ..views import wording
+    from .terminal import say, say_table
+
+    best = finding.policies[0]
+    figures = best.diagnostics
+    bound = f". No {wording.objective(figures)} below {wording.number(figures.lower_bound)}"
+    say(wording.heading(figures) + ("" if best.response else f"{bound} is possible."))
+    say()
+    say_table(wording.table(finding.rows))
+    say()
+    for line in (*finding.notes, finding.doubt or finding.verdict):
+        say(line)
 
 
-def _chosen(
-    listed: str | None, current: str | None, settings: Mapping[str, PoolSettings]
-) -> list[str]:
-    load, known = _finishing(settings), [*policy_names.names(), SHARED_QUEUE]
-    unfit = policy_names.RESETTING if load else {SHARED_QUEUE}
-    if listed is not None:
-        names = [name.strip() for name in listed.split(",") if name.strip()] or [listed]
-    else:
-        names = [name for name in known if name not in unfit]
-    names = list(dict.fromkeys([*names, current] if current else names))
-    for name in names:
+def _check(loads: Collection[str], shuffles: int, noise: float, hide_costs: bool) -> None:
+    timed = sorted(set(loads) - {"total"})
+    if not 0 <= noise <= _MOST_NOISE:
+        raise InputError(f"--noise: give a number from 0 to {_MOST_NOISE}, such as 0.3.")
+    if noise and not timed:
+        raise InputError("--noise is for simulated machines. Add --load open or --load queue.")
+    if hide_costs and "queue" not in loads:
+        raise InputError("--hide-costs is for a pool that learns them. Add --load queue.")
+    if shuffles and timed:
+        raise InputError(
+            f"--shuffles would part jobs from their times. Leave out --load {timed[-1]}."
+        )
+
+
+def _chooser(
+    listed: str | None, current: str | None, loads: Collection[str]
+) -> Callable[[str, int], list[str]]:
+    """Check the policies that are named. The function gives those for a load and a log's length."""
+    from .terminal import warn
+
+    def fits(name: str, load: str) -> bool:
+        return name != SHARED_QUEUE if load == "total" else name not in policy_names.RESETTING
+
+    known = [*policy_names.names(), SHARED_QUEUE]
+    named = [] if listed is None else [*filter(None, map(str.strip, listed.split(",")))] or [listed]
+    named += [current] if current else []
+    for name in named:
         if name not in known:
             hint = suggestion(name, known)
             raise InputError(f"--policies: there is no policy {quoted(name)}. {hint}")
-        if name == SHARED_QUEUE and not load:
+        if any(fits(name, load) for load in loads):
+            continue
+        if name == SHARED_QUEUE:
             raise InputError(f"{SHARED_QUEUE} is for jobs that finish. Add --load queue.")
-        if name in unfit:
-            raise InputError(
-                f"--policies: {quoted(name)} resets its loads, which means nothing with "
-                f'load = "{load}". Leave it out.'
-            )
-    return names
+        raise InputError(
+            f"--policies: {quoted(name)} resets its loads, which means nothing with "
+            f'load = "{max(loads)}". Leave it out.'
+        )
 
-
-def _run(
-    log: "OfflineLog",
-    names: list[str],
-    fewest: list[str],
-    shuffles: int,
-    noise: float,
-    hide_costs: bool,
-    progress: "ProgressBar",
-) -> "Comparison":
-    from ..offline.compare import Comparison, by_arrival, held
-    from ..offline.simulation import Simulation, without_costs
-    from .terminal import warn
-
-    load, seed = _finishing(log.settings), next(iter(log.settings.values())).seed
-    if not 0 <= noise <= _MOST_NOISE:
-        raise InputError(f"--noise: give a number from 0 to {_MOST_NOISE}, such as 0.3.")
-    if noise and not load:
-        raise InputError("--noise is for simulated machines. Add --load open or --load queue.")
-    if hide_costs and load != "queue":
-        raise InputError("--hide-costs is for a pool that learns them. Add --load queue.")
-    if shuffles and load:
-        raise InputError(f"--shuffles would part jobs from their times. Leave out --load {load}.")
-    log.count()
-    progress.step("Comparing")
-    entries = (
-        held(log.read(), f"--load {load}" if load else "--shuffles") if load or shuffles else []
-    )
-    is_timed = any(entry.time is not None for entry in entries)
-    if load == "queue" or (load and is_timed):
-        arrive = "by arrival" if is_timed else "all arriving at once, since the log has no times"
-        warn(f"Simulating the machines, with costs as seconds and jobs {arrive}.")
-        if load == "queue" and len(entries) > _MOST_EVENTS_FOR_ALL and fewest != names:
-            names = fewest
+    def chosen(load: str, events: int) -> list[str]:
+        names = known if listed is None else named
+        if listed is None and load == "queue" and events > _MOST_EVENTS_FOR_ALL:
+            names = list(dict.fromkeys(["auto", *named, SHARED_QUEUE]))
             warn(f"The log is long, so only {', '.join(names)} run. Name others with --policies.")
-        comparison = Comparison(log.settings, names, log.topics)
-        told = without_costs if hide_costs else None
-        comparison.simulate(Simulation(by_arrival(entries), noise, seed, told), progress.track)
-    else:
-        if noise or names == [SHARED_QUEUE]:
-            raise InputError(
-                f"{'--noise' if noise else SHARED_QUEUE} needs arrival times. "
-                "Name them with --arrival-column."
-            )
-        if load:
-            warn(
-                f"{log.source.name} has no arrival times, so only its own done events release "
-                "loads, and the ranking is by total load. Name the times with --arrival-column."
-            )
-        comparison = Comparison(log.settings, [n for n in names if n != SHARED_QUEUE], log.topics)
-        comparison.replay(progress.track(entries, "Comparing") if load or shuffles else log.read())
-    log.account_for(comparison.first)
-    comparison.shuffle(entries, shuffles, seed, progress.track)
-    return comparison
+        return [name for name in dict.fromkeys(names) if fits(name, load)] or ["auto"]
+
+    return chosen

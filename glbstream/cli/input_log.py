@@ -1,17 +1,20 @@
 """Opening the log that a command names."""
 
+import functools
 import os
 import pickle
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 from .. import limits
 from ..errors import InputError
-from ..events import Job
+from ..events import Assignment, Done, Job
+from ..settings import PoolSettings
 from ..text import printable
 from ..traces import Entry, Needs, ReadOptions, read
 from ..traces.reading import Unclear
@@ -21,6 +24,17 @@ from .terminal import warn
 _TO_SEND = Needs(cost=False, command="submit")
 
 
+@runtime_checkable
+class LiveLog(Protocol):
+    """What a jobs topic knows besides its events."""
+
+    def settings(self) -> dict[str, PoolSettings] | None:
+        """Its pools' settings as the dispatcher last had them, if those can be read."""
+
+    def assignments(self) -> Iterator[Assignment]:
+        """Those of the jobs that have been read."""
+
+
 @dataclass
 class Contents:
     """What one whole pass over a log found."""
@@ -28,6 +42,7 @@ class Contents:
     entries: int = 0
     jobs: int = 0
     costless: int = 0
+    reports: int = 0  # `done` events
     # While every job names just one machine or group, those names.
     pinned_to: set[str] | None = field(default_factory=set)
 
@@ -84,11 +99,23 @@ class Source:
                 )
             except Unclear as error:
                 raise InputError(f"{error}{advice(error, self.is_file, self._flags)}") from None
+        self._explain("a Kafka topic", "with the costs that the events give")
+        return iter(self._topic)
+
+    @functools.cached_property
+    def _topic(self) -> Iterable[Entry]:
         for entry in entry_points(group="glbstream.sources", name="kafka"):
-            entries: Iterator[Entry] = entry.load()(self._where, self._config, self._warn_once)
-            self._explain("a Kafka topic", "with the costs that the events give")
-            return entries
+            topic: Iterable[Entry] = entry.load()(self._where, self._config, self._warn_once)
+            return topic
         raise InputError("Kafka sources are not installed. Install glbstream again.")
+
+    @property
+    def live(self) -> LiveLog | None:
+        return self._topic if self.is_topic and isinstance(self._topic, LiveLog) else None
+
+    def assignments(self) -> Iterator[Assignment]:
+        """What was published for the jobs that have been read. Only a topic has any."""
+        return self.live.assignments() if self.live else iter(())
 
     def _explain(self, form: str, costs: str) -> None:
         self._understood = form, costs
@@ -98,6 +125,8 @@ class Source:
         for found.entries, entry in enumerate(entries, 1):
             if isinstance(entry[0], Job):
                 found.add(entry[0])
+            elif isinstance(entry[0], Done):
+                found.reports += 1
             yield entry
         self.contents = found
         if self._understood and found.jobs:

@@ -67,3 +67,10 @@ def offline_settings(params: Mapping[str, Any]) -> tuple[Settings, set[str]]:
     table, where = sources.merged(params["config"], flags, Settings.__annotations__, any_pool=True)
     live = {name for name, pool in table["pools"].items() if pool.get("horizon", 0) is None}
     return Settings.parse(table, where), live
+
+
+def pool_flags(params: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that the flags give every pool, as plain values."""
+    flags = {key: params[key] for key in _POOL_FLAGS if params.get(key) is not None}
+    table, _ = sources.merged(params["config"], flags, Settings.__annotations__, any_pool=True)
+    return {key: pool[key] for pool in table["pools"].values() for key in flags}

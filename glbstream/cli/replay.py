@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, BinaryIO, TextIO, cast
 
 import typer
+from msgspec.structs import replace
 
 from ..codec import output_json
 from ..errors import InputError
-from ..events import Assignment, Done, Result
+from ..events import Assignment, Result
 from ..settings.sources import DEFAULT_FILE
 from . import options
 from .files import written
@@ -55,7 +56,8 @@ def replay(
 
     Example: glbstream replay jobs.csv --p inf --output assignments.csv
     """
-    from ..offline.replay import Run, batches, best_bound
+    from ..offline.own_choices import OwnChoices, Rehearsal, without_clocks
+    from ..offline.replay import Run, best_bound
     from .offline import OfflineLog
     from .summaries import say_summary
     from .terminal import ProgressBar, say, say_json
@@ -77,28 +79,37 @@ def replay(
             )
         log.count()
         progress.step("Replaying")
-        run, has_done = Run(log.settings, log.topics), False
-        for batch in batches(log.read()):
-            # A topic's entries have their offsets for lines.
-            outputs = run.apply(batch, [entry.line for entry in batch if log.source.is_topic])
-            for made in outputs if write or results else ():
-                if write and isinstance(made.body, Assignment):
-                    write(made.body, made.packed)
-                elif results and isinstance(made.body, Result):
-                    ended.write(output_json(made.body, made.packed) + b"\n")
-            if is_queue and not has_done:
-                has_done = any(isinstance(entry.event, Done) for entry in batch)
+        rehearsal = None
+        if is_queue:
+            log.keep()
+            rehearsal = Rehearsal(log.batches(), log.settings, log.topics)
+        run = Run(without_clocks(log.settings, rehearsal.unfit if rehearsal else ()), log.topics)
+        if rehearsal and rehearsal.unfit:
+            outputs = OwnChoices(run, rehearsal).outputs(log.batches())
+        else:
+            applied = (run.apply(*batch) for batch in log.batches())
+            outputs = (made for each in applied if write or results for made in each)
+        for made in outputs:
+            if write and isinstance(made.body, Assignment):
+                write(made.body, made.packed)
+            elif results and isinstance(made.body, Result):
+                ended.write(output_json(made.body, made.packed) + b"\n")
+        has_done = bool(log.source.contents and log.source.contents.reports)
         _tell_of_unended(run, log.source.name, has_done)
+        chosen_anew = (rehearsal.unfit | rehearsal.moved) if rehearsal else set()
+        untimed = _tell_of_times(run, log.source.name, chosen_anew, policy) if has_done else set()
         log.account_for(run)
         if "-" in (output, results):
             return
         progress.step("Fitting the lower bound")
         reports = [card.report(best_bound(card)) for card in run.cards().values()]
-    for report in reports:
+    for number, report in enumerate(reports):
+        if report.flow and report.pool in untimed:
+            report = replace(report, flow=replace(report.flow, wait=None, response=None))
         if json:
             say_json(report)
             continue
-        if report is not reports[0]:
+        if number:
             say()
         say_summary(report)
 
@@ -120,6 +131,25 @@ def _tell_of_unended(run: "Run", name: str, has_done: bool) -> None:
     warn(f"At the end of {name}, {unended} had not ended.")
     if any(pool.settings.machine_timeout and not pool.counts.jobs for pool in queues):
         warn("A machine takes jobs only after a heartbeat. To do without, set machine_timeout = 0.")
+
+
+def _tell_of_times(run: "Run", name: str, chosen_anew: set[str], policy: str | None) -> set[str]:
+    """Say whose times the log's reports are. Returns the pools that they may not belong to."""
+    from ..text import quoted
+    from .terminal import warn
+
+    pools = {pool.name for pool in run.pools.values() if pool.settings.load != "total"}
+    if chosen_anew:
+        warn(
+            f"Pool {quoted(min(chosen_anew))} was logged under another policy, other settings or "
+            "other rules, so these choices are the replay's own. Each job still ends as it did."
+        )
+    if pools:
+        warn(
+            f"Jobs end when {name} says that they did, whatever machine the replay gives them. "
+            "For a policy's own response times, use: glbstream compare"
+        )
+    return pools if policy else chosen_anew
 
 
 def _writer(file: BinaryIO, as_csv: bool) -> Callable[[Assignment, bool], object]:

@@ -1,5 +1,6 @@
 """Results go to standard output; warnings and progress to standard error. Nothing is markup."""
 
+import contextlib
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from types import TracebackType
@@ -13,6 +14,7 @@ from rich.console import Console
 from ..text import harmless_json, printable
 
 T = TypeVar("T")
+_listeners: list[list[str]] = []
 
 
 def say(text: str = "") -> None:
@@ -20,7 +22,20 @@ def say(text: str = "") -> None:
 
 
 def warn(text: str) -> None:
+    for heard in _listeners:
+        heard.append(printable(text))
     print(printable(text), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def warnings_heard() -> Iterator[list[str]]:
+    """A list that gathers the warnings given within the block, so that a file can repeat them."""
+    heard: list[str] = []
+    _listeners.append(heard)
+    try:
+        yield heard
+    finally:
+        _listeners.pop()
 
 
 def say_json(value: Any) -> None:

@@ -18,7 +18,7 @@ from .. import limits
 from ..diagnostics.figures import Diagnostics
 from ..diagnostics.scorecard import Scorecard
 from ..errors import InputError
-from ..events import Job, Machine
+from ..events import Done, Job, Machine
 from ..numeric.norms import norm
 from ..settings import PoolSettings, settings_of
 from ..settings.pool import Load
@@ -75,6 +75,11 @@ class Result:
         """What policies are ranked by. Less is better."""
         return self.response.mean if self.response else self.diagnostics.norm
 
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Less is better. The score has no rounding errors, so that equal ones tie."""
+        return -self.placed, float(f"{self.score:.11e}")
+
     def as_json(self) -> dict[str, Any]:
         extras = {"response": self.response, "shuffled": self.shuffled}
         fields = msgspec.structs.asdict(self.diagnostics) | {k: v for k, v in extras.items() if v}
@@ -107,11 +112,12 @@ class Comparison:
         }
         return Run(settings, self._topics, hindsight)
 
-    def replay(self, entries: Iterable[Entry]) -> None:
+    def replay(self, entries: Iterable[Entry], is_searched: bool = True) -> None:
+        """Unless `is_searched`, no work goes into the best lower bound, or the least makespan."""
         for policy in self._policies:
-            self._runs[policy] = self._run(policy, (), hindsight=not self._runs)
+            self._runs[policy] = self._run(policy, (), hindsight=is_searched and not self._runs)
         runs = list(self._runs.values())
-        if any(map(_may_aim, self._settings.values())):
+        if is_searched and any(map(_may_aim, self._settings.values())):
             aimed = {
                 name: replace(own, policy="auto", p=math.inf, shadows=())
                 for name, own in self._settings.items()
@@ -122,7 +128,8 @@ class Comparison:
             for run in runs:
                 run.apply(batch)
 
-    def simulate(self, simulation: Simulation, track: Track) -> None:
+    def simulate(self, simulation: Simulation, track: Track, latency: float = 0.0) -> None:
+        """`latency` is added to each job's response time, and keeps no machine busy."""
         for policy in self._policies:
             self._runs[policy], timings = simulation.run(
                 *(self._settings, policy, self._topics),
@@ -130,7 +137,9 @@ class Comparison:
                 track=lambda entries: track(entries, policy),  # noqa: B023
             )
             for pool, own in timings.items():
-                self._responses[pool, policy] = own.response(), len(own.jobs)
+                times = own.response()
+                times = replace(times, mean=times.mean + latency, p99=times.p99 + latency)
+                self._responses[pool, policy] = times, len(own.jobs)
 
     def shuffle(self, entries: Sequence[Entry], times: int, seed: int, track: Track) -> None:
         rng, (first, *others) = random.Random(seed), self._runs
@@ -162,7 +171,7 @@ class Comparison:
                 spread = _spread(self._shuffled[pool, policy])
                 results[pool].append(Result(card, figures, response, spread, ran))
         for pool, own in results.items():
-            own.sort(key=lambda result: (-result.placed, float(f"{result.score:.11e}")))
+            own.sort(key=lambda result: result.rank)
             if self._aimed and self._aimed.pools[pool].counts.limited >= own[0].placed:
                 own[0].aimed = self._aimed_at_makespan(pool)
         return results
@@ -193,6 +202,8 @@ def held(entries: Iterable[Entry], purpose: str) -> list[Entry]:
         if isinstance(event, Job):
             costs += costs_in(event)
             event = replace(event, payload=None)
+        elif isinstance(event, Done):
+            event = replace(event, result=None)
         if costs > _HELD_COSTS:
             raise InputError(
                 f"{purpose} holds the log in memory, and it passes the limit at line {line:,}. "

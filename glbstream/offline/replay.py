@@ -21,7 +21,7 @@ from ..traces import Entry
 _BATCH_EVENTS = 2048
 _POOL_EVENTS = 32
 _BATCH_COSTS = 1 << 18
-_REJECTIONS_SHOWN = 5
+REJECTIONS_SHOWN = 5
 TOPICS = Topics(Settings.name)
 
 
@@ -45,6 +45,14 @@ def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
             batch, costs = [], 0
     if batch:
         yield batch
+
+
+class Batch(NamedTuple):
+    """The arguments of `Run.apply`. A topic and its dump are ticked, as the live pool was."""
+
+    entries: list[Entry]
+    offsets: Sequence[int]
+    is_ticked: bool
 
 
 class Run:
@@ -84,11 +92,13 @@ class Run:
             hindsight = Hindsight(self._budget) if self._budget else None
             self._cards[pool.name] = Scorecard(pool, hindsight)
 
-    def apply(self, batch: Sequence[Entry], offsets: Sequence[int] = ()) -> list[Output]:
-        """What the entries lead to. Only those of a topic have `offsets`, and have ticks."""
+    def apply(
+        self, batch: Sequence[Entry], offsets: Sequence[int] = (), is_ticked: bool = False
+    ) -> list[Output]:
+        """What the entries lead to. With no `offsets`, they are numbered from 0."""
         events, _, times = zip(*batch, strict=True)
         numbers = range(self._offset, self._offset + len(batch))
-        effects = self.pools.apply(Inputs.of(events, offsets or numbers, times, bool(offsets)))
+        effects = self.pools.apply(Inputs.of(events, offsets or numbers, times, is_ticked))
         return self._account(batch, effects)
 
     def apply_one(self, entry: Entry) -> list[Output]:
@@ -122,7 +132,7 @@ class Run:
         self.rejected += 1
         if rejection.reason == "no_machine" and isinstance(entry.event, Job):
             self.homeless += entry.event.cost is not None
-        if len(self.first_rejections) < _REJECTIONS_SHOWN:
+        if len(self.first_rejections) < REJECTIONS_SHOWN:
             self.first_rejections.append((entry.line, rejection))
 
     def _score(self) -> None:

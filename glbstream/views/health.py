@@ -47,7 +47,7 @@ def headline(flow: Flow) -> str:
     running = f"{counted(flow.running, 'job')} {_is(flow.running)} running"
     now = f"{running} and {flow.waiting:,} {_is(flow.waiting)} waiting."
     if flow.response is None:
-        return f"{now} None has finished yet."
+        return now if flow.finished else f"{now} None has finished yet."
     return (
         f"{now} Over the last {duration(flow.window)}, a job took "
         f"{duration(flow.response.mean)} on average from its arrival to its end."

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ..diagnostics import Diagnostics
-from ..offline import SHARED_QUEUE
+from ..offline import AS_IT_RAN, SHARED_QUEUE
+from ..text import quoted
 
 if TYPE_CHECKING:
     from ..offline.compare import Result
+    from ..offline.what_if import Change
 
 USUAL = (
     *("earliest-finish", "least-loaded", "cheapest", "two-choices"),
     *("round-robin", "random", "hash", SHARED_QUEUE),
 )
 _NEGLIGIBLE = 0.0005
+_NEARLY_FULL = 0.9
 
 
 def number(value: float) -> str:
@@ -44,13 +47,44 @@ def gap(diagnostics: Diagnostics) -> str:
     return f"The best possible assignment is at most {math.ceil(share * 1000) / 10:g}% better."
 
 
+def measure(result: "Result") -> str:
+    """What a result is ranked by."""
+    return "mean response time" if result.response else objective(result.diagnostics)
+
+
+def what_if(change: "Change", before: "Result", after: "Result") -> list[str]:
+    """What a change does to the policy in use, and a warning if the machines are then full."""
+    parts = [f"with {quoted(new)} added like {quoted(like)}" for new, like in change.added.items()]
+    parts += [f"without {quoted(name)}" for name in change.removed]
+    if change.traffic != 1:
+        parts.append(f"with {change.traffic:g} times the traffic")
+    asked, unit = " and ".join(parts), " s" if after.response else ""
+    lines = [
+        f"{asked[0].upper()}{asked[1:]}, the {measure(after)} under {after.policy} would go from "
+        f"{number(before.score)}{unit} to {number(after.score)}{unit}."
+    ]
+    if after.response and after.response.utilisation > _NEARLY_FULL:
+        lines.append(
+            f"The machines would be busy {after.response.utilisation:.0%} of the time. That near "
+            "their limit, a small error in the jobs' times makes a large one in the waits, and a "
+            "longer log may give longer waits."
+        )
+    return lines
+
+
+def provenance(ranked: Sequence["Result"]) -> str:
+    """That a comparison's figures were not measured."""
+    how = "a simulation of the machines" if ranked[0].response else "a simulation of the loads"
+    but = f", except for {AS_IT_RAN}" if any(each.policy == AS_IT_RAN for each in ranked) else ""
+    return f"These figures come from {how}{but}. No job was run."
+
+
 def verdict(ranked: Sequence["Result"], current: str | None = None) -> str:
     """Which policy to use, and what it saves over `current` or else over the usual rules."""
     best, *others = (result for result in ranked if result.placed == ranked[0].placed)
-    measure = "mean response time" if best.response else objective(best.diagnostics)
     closing = "" if best.response else " " + gap(best.diagnostics)
     if not others:
-        return f"With {best.policy}, the {measure} is {number(best.score)}.{closing}"
+        return f"With {best.policy}, the {measure(best)} is {number(best.score)}.{closing}"
     usual = [result for result in others if result.policy in USUAL] or others
     # Where jobs finish, what most people have is a shared queue.
     plainest = SHARED_QUEUE if SHARED_QUEUE in (r.policy for r in others) else "round-robin"
@@ -65,7 +99,7 @@ def verdict(ranked: Sequence["Result"], current: str | None = None) -> str:
         for rival in rivals
     ]
     advice = "Keep" if best.policy == current else "Use"
-    return f"{advice} {best.policy}: its {measure} is {', and '.join(savings)}.{closing}"
+    return f"{advice} {best.policy}: its {measure(best)} is {', and '.join(savings)}.{closing}"
 
 
 def makespan_hint(ranked: Sequence["Result"]) -> str | None:

@@ -4,7 +4,6 @@ A job keeps its real time on its own machine. On another, that time is scaled by
 machines compare for the job's kind.
 """
 
-import re
 from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
@@ -13,7 +12,7 @@ from ... import limits
 from ...events import Job
 from ...settings import MachineSettings
 from ...traces import Entry
-from .fit import Fit, PastRun
+from .fit import PastRun, best_fit
 
 _FEWEST_RUNS = 30
 _MOST_DOUBT = 0.2
@@ -22,7 +21,7 @@ _MOST_DOUBT = 0.2
 class History:
     """One pool's runs: each a job whose `costs` has its seconds on the one machine where it ran.
 
-    A job's payload may give its "size". `machines` has all that the jobs name.
+    A job's payload may give its "size" and its "start". `machines` has all that the jobs name.
     """
 
     def __init__(self, entries: Sequence[Entry], machines: Sequence[MachineSettings]) -> None:
@@ -31,18 +30,11 @@ class History:
         runs = [self._past(event) for event, _, _ in entries if isinstance(event, Job)]
         self.has_kinds = any(run.kind for run in runs)
         self.has_sizes = any(run.size != 1 for run in runs)
-        groups = {machine.name: machine.group for machine in machines}
-        fits = [Fit(runs, groups)]
-        # With no groups given, gpu-1 and gpu-2 may be alike. The runs that are held out tell.
-        if not any(groups.values()):
-            stems = {name: re.sub(r"\d+(?=\D*$)", "*", name) for name in groups}
-            if 1 < len(set(stems.values())) < len(stems):
-                fits.append(Fit(runs, stems))
-        self.fit = min(fits, key=lambda fit: fit.variance)
+        self.fit = best_fit(runs, {machine.name: machine.group for machine in machines})
 
     def _past(self, job: Job) -> PastRun:
         [(machine, seconds)] = (job.costs or {}).items()
-        size = job.payload["size"] if job.payload else 1.0
+        size = (job.payload or {}).get("size", 1.0)
         return PastRun(job.kind or "", machine, seconds * self._speeds[machine], size)
 
     @property

@@ -12,6 +12,7 @@ as far as it comes true there:
 
 import math
 import random
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -65,7 +66,7 @@ class Fit:
 
     def _effects(self, model: CostModel, kind: str, machine: str) -> tuple[float, float]:
         def effect(kind: str) -> float:
-            there = model.seconds(kind, _LARGE, machine, self.groups[machine])
+            there = model.seconds(kind, _LARGE, machine, self.groups.get(machine))
             return math.log(there / model.seconds(kind, _LARGE, _UNSEEN))
 
         speed = effect(_UNSEEN)
@@ -103,6 +104,16 @@ class Fit:
         for (kind, place), count in pairs.items():
             counts[place] = counts.get(place, 0.0) + count * (1 - count / of_kind[kind])
         return float(np.median(list(counts.values())))
+
+
+def best_fit(runs: Sequence[PastRun], groups: Mapping[str, str | None]) -> Fit:
+    """With no groups given, gpu-1 and gpu-2 may be alike. The runs that are held out tell."""
+    fits = [Fit(runs, groups)]
+    if not any(groups.values()):
+        stems = {name: re.sub(r"\d+(?=\D*$)", "*", name) for name in groups}
+        if 1 < len(set(stems.values())) < len(stems):
+            fits.append(Fit(runs, stems))
+    return min(fits, key=lambda fit: fit.variance)
 
 
 def _centred(values: Floats, classes: Longs) -> Floats:

@@ -1,7 +1,7 @@
 """The report and the live dashboard. Both draw a pool's `view` with charts.js and flow.js."""
 
 import html
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from string import Template
 from typing import TYPE_CHECKING, Any
@@ -45,14 +45,15 @@ def dashboard() -> str:
 def report(
     source: str,
     ranked: Mapping[str, Sequence["Result"]],
-    verdict: Callable[[Sequence["Result"]], str] = wording.verdict,
+    verdicts: Mapping[str, str] | None = None,
+    notes: Mapping[str, Sequence[str]] | None = None,
 ) -> str:
-    """A comparison as one page that needs nothing else."""
+    """A comparison as one page that needs nothing else. Verdicts and notes are by pool."""
     pools = [
         {
             "name": name,
-            "verdict": verdict(results),
-            "hint": wording.makespan_hint(results),
+            "verdict": verdicts[name] if verdicts else wording.verdict(results),
+            "notes": [wording.provenance(results), *(notes or {}).get(name, ())],
             "table": _with_units(wording.table(results)),
             "views": [_final_view(result) for result in results],
             "times": [_times(result) for result in results],

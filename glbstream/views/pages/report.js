@@ -1,14 +1,17 @@
 
 const pools = JSON.parse(byId("data").textContent);
+const notes = Object.assign(element("ul"), { id: "notes", className: "note" });
+notes.style.overflowWrap = "anywhere";
+byId("sentence").after(notes);
 
 function show() {
   const pool = pools[byId("pools").selectedIndex];
   const norms = pool.views.map((view) => [view.diagnostics.policy, view.diagnostics.norm]);
   offer(byId("policies"), norms.map(([policy]) => policy));
   fillTable("table", pool.table);
-  const sentence = pool.hint ? `${pool.verdict} ${pool.hint}` : pool.verdict;
+  notes.replaceChildren(...pool.notes.map((text) => element("li", text)));
   const chosen = byId("policies").selectedIndex, view = pool.views[chosen];
-  drawPool(view, sentence, pool.times[chosen] ?? view.flow?.figures, norms, false);
+  drawPool(view, pool.verdict, pool.times[chosen] ?? view.flow?.figures, norms, false);
 }
 
 offer(byId("pools"), pools.map((pool) => pool.name));
