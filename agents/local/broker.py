@@ -3,6 +3,7 @@
 import contextlib
 import os
 import random
+import re
 import socket
 import time
 import uuid
@@ -23,6 +24,7 @@ SMALL_JVM = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 SESSION_SECONDS = 4
 _START_SECONDS = 180
 _LOG_LEVEL = "-Dorg.slf4j.simpleLogger.{}={}".format
+_WRITTEN_OFF = re.compile(r"Replayed BrokerRegistrationChangeRecord.*fenced=1")
 _handed_out: set[int] = set()
 
 
@@ -91,6 +93,28 @@ def await_start(node: Child) -> None:
             node.kill()
             raise failure("did not start", node)
         time.sleep(0.05)
+
+
+def write_off_if_crashed(
+    directory: Path, properties: Mapping[str, Any], classpath: Sequence[str | Path], **options: Any
+) -> None:
+    """Before a lone node that did not stop in good order starts again, run its controller alone.
+
+    A broker that comes back while its controller still counts it as alive can lose the markers
+    that end a transaction. Kafka 4.4.0 then leaves that transaction open for ever.
+    """
+    data = directory / "data"
+    if not (data / "meta.properties").exists() or (data / ".kafka_cleanshutdown").exists():
+        return
+    listener = properties["listeners"].split(",")[0]
+    alone = {**properties, "process.roles": "controller", "listeners": listener}
+    jvm = [*SMALL_JVM, _LOG_LEVEL("log.org.apache.kafka.controller", "info")]
+    with launch(directory, alone, classpath, jvm=jvm, **options) as controller:
+        await_start(controller)
+        # If the broker was written off before the crash, there is no line to wait for.
+        deadline = time.monotonic() + 3 * SESSION_SECONDS
+        while not _WRITTEN_OFF.search(controller.output()) and time.monotonic() < deadline:
+            time.sleep(0.1)
 
 
 def failure(what: str, node: Child) -> BrokerError:

@@ -63,9 +63,13 @@ class Stack(contextlib.ExitStack):
             folder, controller = self._data / "kafka", f"{broker.HOST}:{broker.free_port()}"
             (folder / "broker.log").unlink(missing_ok=True)
             properties = broker.lone_node(self._address, controller) | _KEEP_ALL
+            broker.write_off_if_crashed(folder, properties, classpath, **self._options)
             node = broker.launch(folder, properties, classpath, **self._options)
             self._broker = self.enter_context(node)
             broker.await_start(node)
+        # The worker holds the broker's tether too, so that the broker outlasts its last commit.
+        assert node.stdin
+        self._options["pass_fds"].append(node.stdin.fileno())
 
     def start_worker(self, flags: Sequence[str], log: Path | None = None) -> None:
         """Returns once it is ready, or at once if it has no pages that could say so."""
