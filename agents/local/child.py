@@ -1,6 +1,8 @@
 """Processes that cannot outlive the one that started them, however it dies."""
 
 import contextlib
+import fcntl
+import os
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,13 +28,25 @@ class Child(subprocess.Popen[bytes]):
     """A process with all that it starts. Its output is appended to `log`, or else joins ours.
 
     When its `with` block or this process ends, it has `grace` seconds to stop in good order.
+    It keeps the descriptors in `holds` open for as long as it lives.
     """
 
     def __init__(
-        self, command: Sequence[Any], log: Path | None, *, grace: float = 0, **options: Any
+        self,
+        command: Sequence[Any],
+        log: Path | None,
+        *,
+        grace: float = 0,
+        holds: Sequence[int] = (),
+        **options: Any,
     ) -> None:
         self.log, self._grace = log, grace
-        with log.open("ab") if log else contextlib.nullcontext() as output:
+        with contextlib.ExitStack() as closing:
+            # The copies have high numbers, since the shell replaces the descriptor 3.
+            held = [fcntl.fcntl(own, fcntl.F_DUPFD_CLOEXEC, 10) for own in holds]
+            for copy in held:
+                closing.callback(os.close, copy)
+            output = closing.enter_context(log.open("ab")) if log else None
             self._log_start = output.tell() if output else 0
             super().__init__(
                 ["sh", "-c", _TETHER, "sh", str(round(10 * grace)), *map(str, command)],
@@ -40,6 +54,7 @@ class Child(subprocess.Popen[bytes]):
                 stdout=output,
                 stderr=output,
                 start_new_session=True,
+                pass_fds=held,
                 **options,
             )
 

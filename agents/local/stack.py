@@ -44,7 +44,7 @@ class Stack(contextlib.ExitStack):
     def start_broker(self) -> None:
         """Returns once it serves. All that is quick to check is checked before any download."""
         # The children hold the lock too, since they take a moment to stop if we are killed.
-        self._options["pass_fds"] = [self.enter_context(_locked(self._data)).fileno()]
+        self._options["holds"] = [self.enter_context(_locked(self._data)).fileno()]
         _check_free(
             self._address, "If that is Kafka, run `glbstream worker`. Or give another --broker."
         )
@@ -69,7 +69,7 @@ class Stack(contextlib.ExitStack):
             broker.await_start(node)
         # The worker holds the broker's tether too, so that the broker outlasts its last commit.
         assert node.stdin
-        self._options["pass_fds"].append(node.stdin.fileno())
+        self._options["holds"].append(node.stdin.fileno())
 
     def start_worker(self, flags: Sequence[str], log: Path | None = None) -> None:
         """Returns once it is ready, or at once if it has no pages that could say so."""

@@ -165,6 +165,20 @@ def test_up_carries_on_after_it_is_killed_and_leaves_no_process(tmp_path):
 
 
 @pytest.mark.kafka
+def test_a_broker_that_crashed_is_written_off_before_it_starts_again(tmp_path):
+    settings = Settings.parse({"broker": f"{HOST}:{free_port()}", "listen": ""})
+    others = psutil.Process().children()
+    with Stack(tmp_path, settings) as stack:
+        stack.start_broker()
+        [node] = set(psutil.Process().children()) - set(others)
+        node.kill()
+    with Stack(tmp_path, settings) as stack:
+        stack.start_broker()
+    before_the_broker = (tmp_path / "kafka/broker.log").read_text().rpartition("Server started")[0]
+    assert "fenced=1" in before_the_broker
+
+
+@pytest.mark.kafka
 def test_the_demo_shows_the_three_phases_and_a_lost_machine_and_ends(tmp_path):
     # It must not take the user's settings for its own.
     variables = {"TMPDIR": str(tmp_path), "GLB_LOAD": "open", "COLUMNS": "200"}
