@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Coroutine
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from glbstream.errors import GlbstreamError, InputError
 
@@ -33,7 +33,7 @@ class _Runner:
         self._started.result()
 
     def _main(self) -> None:
-        if asyncio._get_running_loop():
+        if _has_loop():
             self.loop.close()
             self._started.set_exception(InputError(_GREEN_THREADS))
             return
@@ -42,16 +42,25 @@ class _Runner:
             runner.run(self.closing.wait())
 
 
+def _has_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
 def _is_green() -> bool:
     monkey = sys.modules.get("gevent.monkey")
     return bool(monkey and monkey.is_module_patched("threading"))
 
 
-class LoopThread:
-    # Under gevent all threads are one, and a thread can run only one loop. So that loop is shared,
-    # and never ends.
-    _green: ClassVar[dict[int, "concurrent.futures.Future[_Runner]"]] = {}  # by process
+# Under gevent all threads are one, and a thread can run only one loop. So that loop is shared, and
+# never ends.
+_green: dict[int, "concurrent.futures.Future[_Runner]"] = {}  # by process
 
+
+class LoopThread:
     def __init__(self, name: str) -> None:
         self._is_shared = _is_green()
         self._runner = self._shared_runner() if self._is_shared else _Runner(name)
@@ -136,14 +145,14 @@ class LoopThread:
         for task in self._tasks:
             task.cancel()
 
-    @classmethod
-    def _shared_runner(cls) -> _Runner:
+    @staticmethod
+    def _shared_runner() -> _Runner:
         own: concurrent.futures.Future[_Runner] = concurrent.futures.Future()
-        if cls._green.setdefault(os.getpid(), own) is own:
+        if _green.setdefault(os.getpid(), own) is own:
             try:
                 own.set_result(_Runner("glbstream"))
             except BaseException as error:
                 own.set_exception(error)
-                del cls._green[os.getpid()]
+                del _green[os.getpid()]
                 raise
-        return cls._green[os.getpid()].result()
+        return _green[os.getpid()].result()

@@ -11,7 +11,7 @@ from glbstream import codec
 from glbstream.engine.effects import Envelope, Output
 from glbstream.events import Rejection, Tick
 
-from ..kafka.wire_writing import are_plain
+from ..kafka.batches.writing import are_plain
 from ..log.columns import HEADER_BYTES, HEADERS, VALUE, Headers, Record, size_of
 from ..log.outputs import ERROR, FORWARDED, ROOM
 from ..log.protocol import Row

@@ -14,7 +14,7 @@ from glbstream.settings import PoolSettings, Settings, policy_names
 from glbstream.settings.topic_names import Topics
 
 from ..dispatcher.rows import answer_spans
-from ..kafka import wire_writing
+from ..kafka.batches import writing
 from ..kafka.internals import fetching, producing
 from ..partition.driver import Applied, bodies
 from ..partition.intake import take_in
@@ -79,5 +79,5 @@ def _run_samples(settings: Settings, with_scorecard: bool) -> None:
             card.published(bodies(assigned))
             card.report()
         if spans := answer_spans(applied, assigned):
-            wire_writing.are_plain(spans.parts[-1])
-            next(wire_writing.bodies(spans, producing.BATCH_BYTES))
+            writing.are_plain(spans.parts[-1])
+            next(writing.bodies(spans, producing.BATCH_BYTES))

@@ -9,7 +9,7 @@ from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
 
-from glbstream.agents.kafka import batch_header
+from glbstream.agents.kafka.batches import header
 from glbstream.agents.kafka.internals import fetching
 from glbstream.agents.log.columns import HEADERS, TIMESTAMP, Columns
 from glbstream.agents.log.protocol import Fetched
@@ -30,7 +30,7 @@ def batch(draw, base_offset, compression=0, append_time=False):
         headers = [("h", draw.choice([None, b"v"]))] * draw.choice([0, 0, 1, 200])
         builder.append(delta, draw.randrange(2**45), key, value, headers)
     data = bytearray(builder.build())
-    data[22] |= batch_header.APPEND_TIME * append_time
+    data[22] |= header.APPEND_TIME * append_time
     return sealed(data, base_offset)
 
 
@@ -67,7 +67,7 @@ def test_damaged_batches_are_refused():
     with pytest.raises(CorruptRecordException, match="checksum"):
         fetching.columns([bytes(data[:-1]) + b"?"], 0)
     for count in (21, -3, 2**31 - 1):
-        struct.pack_into(">i", data, batch_header.BODY - 4, count)
+        struct.pack_into(">i", data, header.BODY - 4, count)
         with pytest.raises(CorruptRecordException, match="malformed"):
             fetching.columns([sealed(data, 0)], 0)
 

@@ -9,7 +9,7 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
 from glbstream.agents.dispatcher import rows
-from glbstream.agents.kafka import wire_writing
+from glbstream.agents.kafka.batches import writing
 from glbstream.agents.kafka.internals import fetching
 from glbstream.agents.kafka.internals.written_batches import Written
 from glbstream.agents.partition.driver import Driver
@@ -49,7 +49,7 @@ def as_json(event):
 def test_each_batch_is_the_same_to_the_byte(encode, batch_bytes):
     applied, outputs = answered(encode)
     plain = rows.answer_rows(applied, outputs)
-    for batch, count in wire_writing.bodies(rows.answer_spans(applied, outputs), batch_bytes):
+    for batch, count in writing.bodies(rows.answer_spans(applied, outputs), batch_bytes):
         ours, theirs = Written(batch, count), BatchBuilder(1 << 24, 0, is_transactional=1)
         for key, value, headers, _ in plain[:count]:
             theirs.append(timestamp=ours._made, key=key, value=value, headers=headers)

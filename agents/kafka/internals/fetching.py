@@ -24,7 +24,7 @@ from aiokafka.record.util import decode_varint_py
 
 from ...log.columns import Columns, Headers, Record
 from ...log.protocol import Fetched
-from ..batch_header import (
+from ..batches.header import (
     APPEND_TIME,
     BODY,
     CHECKSUM,
@@ -142,7 +142,7 @@ def parse(batches: Sequence[bytes], start: int) -> list[Record]:
 
 
 def columns(batches: Sequence[bytes], start: int) -> Columns:
-    from .. import wire  # It loads numba, which a client should not have to wait for.
+    from ..batches import reading  # It loads numba, which a client should not have to wait for.
 
     if any(map(_is_legacy, batches)):
         return Columns.of(parse(batches, start))
@@ -154,7 +154,7 @@ def columns(batches: Sequence[bytes], start: int) -> Columns:
         for header, data in zip(headers, batches, strict=True)
     ]
     parsed = functools.cache(functools.partial(parse, batches, 0))
-    return Columns(*wire.index(headers, bodies), parsed).split(start)[1]
+    return Columns(*reading.index(headers, bodies), parsed).split(start)[1]
 
 
 def _is_legacy(data: bytes) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 from aiokafka import AIOKafkaProducer
 
 from ...log.row_spans import RowSpans
-from .. import wire_writing
+from ..batches import writing
 
 
 class Written:
@@ -17,7 +17,7 @@ class Written:
         self._batch, self._records, self._made = batch, records, int(time.time() * 1000)
 
     def _set_producer_state(self, producer_id: int, epoch: int, sequence: int) -> None:
-        wire_writing.seal(self._batch, self._records, self._made, (producer_id, epoch, sequence))
+        writing.seal(self._batch, self._records, self._made, (producer_id, epoch, sequence))
 
     def _build(self) -> bytearray:
         return self._batch
@@ -41,5 +41,5 @@ async def send_spans(
     """As `send_rows`, within a transaction."""
     return [
         await producer.send_batch(Written(*batch), topic, partition=partition)
-        for batch in wire_writing.bodies(rows, producer._message_accumulator._batch_size)
+        for batch in writing.bodies(rows, producer._message_accumulator._batch_size)
     ]

@@ -15,10 +15,10 @@ import jsonschema
 import pytest
 import yaml
 
-from ..broker import HOST, SMALL_JVM, Child, free_port
-from ..conftest import ROOT
-from ..jars import KAFKA_VERSION, classpath, java_command
-from .deployment import wait_for
+from ...broker import HOST, SMALL_JVM, Child, free_port
+from ...conftest import ROOT
+from ...jars import KAFKA_VERSION, classpath, java_command
+from ..deployment import wait_for
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]

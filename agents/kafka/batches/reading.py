@@ -8,8 +8,8 @@ from aiokafka.errors import CorruptRecordException
 from glbstream.numeric.arrays import Bytes, Longs
 from glbstream.numeric.compiled import jit_bulk, jit_inline, signed, unsigned
 
-from ..log.columns import COLUMNS, HEADER_BYTES, HEADERS, OFFSET, PLACE, SIZE, TIMESTAMP, VALUE
-from .batch_header import APPEND_TIME, Header
+from ...log.columns import COLUMNS, HEADER_BYTES, HEADERS, OFFSET, PLACE, SIZE, TIMESTAMP, VALUE
+from .header import APPEND_TIME, Header
 
 _MALFORMED = "A fetched batch is malformed."
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from ..broker import Child
-from ..conftest import ROOT
-from .deployment import wait_for
+from ...broker import Child
+from ...conftest import ROOT
+from ..deployment import wait_for
 
 BLOCKS = re.findall(r"^```sh\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M)
 

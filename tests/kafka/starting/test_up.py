@@ -172,6 +172,7 @@ def test_a_broker_that_crashed_is_written_off_before_it_starts_again(tmp_path):
         stack.start_broker()
         [node] = set(psutil.Process().children()) - set(others)
         node.kill()
+    (tmp_path / "up.lock").write_text("")  # as if this process had ended too
     with Stack(tmp_path, settings) as stack:
         stack.start_broker()
     before_the_broker = (tmp_path / "kafka/broker.log").read_text().rpartition("Server started")[0]

@@ -8,10 +8,10 @@ import numpy as np
 from glbstream.numeric.arrays import Bytes
 from glbstream.numeric.compiled import jit, jit_inline, unsigned
 
-from ..log.outputs import FORWARDED
-from ..log.row_spans import RowSpans, Spans
-from .batch_header import BODY, CHECKSUM, TRANSACTIONAL, checksum_of
-from .wire import read_varint
+from ...log.outputs import FORWARDED
+from ...log.row_spans import RowSpans, Spans
+from .header import BODY, CHECKSUM, TRANSACTIONAL, checksum_of
+from .reading import read_varint
 
 _HEADER = struct.Struct(">qiibIhiqqqhii")
 _FORWARDED = np.frombuffer(FORWARDED.encode(), np.uint8)

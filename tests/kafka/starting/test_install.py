@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from ..conftest import ROOT, tool
-from .deployment import Worker
+from ...conftest import ROOT, tool
+from ..deployment import Worker
 
 PACKAGES = {"glbstream": "glbstream", "agents": "glbstream/agents"}
 
