@@ -17,6 +17,7 @@ from ..partition.driver import Driver
 from ..partition.eras import Era
 from ..partition.inbox import Inbox, Taken
 from ..partition.pace import Pace, Turns
+from ..partition.threads import in_thread
 from ..telemetry.counters import Counters
 from .addresses import Addresses
 from .outbox import Outbox
@@ -43,7 +44,6 @@ class Dispatcher:
         self.tick_every, self.ticks_apart = _TICK_EVERY, _TICKS_APART
         self._log, self._settings, self._partition = log, settings, partition
         self._table, self._counters = table, counters
-        self._store = store.Store(table.records, log.partitions)
         self._driver = Driver(log, partition)
         self._addresses = Addresses()
         self._pace, self._turns = Pace(), turns
@@ -63,15 +63,17 @@ class Dispatcher:
         self.position, intact = await resume_dispatcher(
             self._log, self._settings, self._partition, self._table
         )
-        if not intact:
-            self._store.clear()
-        await asyncio.to_thread(self._restore)
+        await in_thread(self._restore, intact)
         self._counters.phases.update(self._phases(self._driver.pools))
         self._review_ticks(self._driver.pools)
 
-    def _restore(self) -> None:
+    def _restore(self, is_intact: bool) -> None:
         """Open the stored pools, and begin a new era if the settings or the rules have changed."""
-        _, eras = self._driver.restore(self._table.records)
+        self._store = store.Store(self._table.records, self._log.partitions)
+        if not is_intact:
+            self._store.clear()
+            self._table.records.clear()
+        eras = self._driver.restore(*self._table.take())
         last, pools = eras[-1] if eras else None, self._settings.pools
         stored = self._table.position if last else None
         self._addresses = Addresses(stored.notes if stored else None)
@@ -86,7 +88,7 @@ class Dispatcher:
             pass
         outbox = Outbox(self._log, self._settings, self._partition, self.position)
         async with self._turns.take(needed=inbox.has_backlog):
-            await asyncio.to_thread(self._decide, None if self._ahead else inbox.take(), outbox)
+            await in_thread(self._decide, None if self._ahead else inbox.take(), outbox)
         self._has_work = bool(self._ahead)
         inbox.make_room(len(self._driver.pools))
         await outbox.address(self._addresses)

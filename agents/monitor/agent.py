@@ -20,7 +20,7 @@ from glbstream.engine.effects import Output
 from glbstream.events import Assignment, Result
 from glbstream.settings import Settings
 
-from ..log.columns import NO_RECORDS
+from ..log.columns import NO_RECORDS, SIZE
 from ..log.outputs import ROOM
 from ..log.protocol import Log, Row, Transaction
 from ..partition import store
@@ -29,11 +29,13 @@ from ..partition.eras import Era
 from ..partition.inbox import Inbox
 from ..partition.pace import Pace
 from ..partition.store import read_changelog
+from ..partition.threads import in_thread
 from ..telemetry.counters import Counters
 from ..telemetry.logger import logger
 from .followers import Leader, PublishedOutputs, compare
 
 _REPORT_EVERY = 1.0
+_COMMIT_BYTES = 8_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
 
 
 class Monitor:
@@ -50,7 +52,6 @@ class Monitor:
         self.report_every = _REPORT_EVERY
         self._log, self._partition, self._counters = log, partition, counters
         self._table = table
-        self._store = store.Store(table.records, log.partitions)
         self._cards = Scorecards()
         self._replica = Driver(log, partition, self._cards)
         self._closing = contextlib.AsyncExitStack()
@@ -59,6 +60,7 @@ class Monitor:
         self._pace = Pace()
         self._saved_era: Era | None = None
         self._committed, self._committed_at = -1, 0.0
+        self._unsaved_bytes = 0
 
     async def start(self) -> None:
         self._leader = await Leader.open(self._log, self._partition)
@@ -77,14 +79,16 @@ class Monitor:
     async def _resume(self) -> tuple[int, int]:
         """Find the position to go on from. Returns those among the assignments and the results."""
         log, eras, table = self._log, self._leader.eras, self._table
+        self._store = await in_thread(store.Store, table.records, log.partitions)
         start = (await log.bounds(log.topics.jobs, self._partition))[0]
         with contextlib.suppress(store.IncompleteStateError):
             if (position := table.check()) and position.offset >= start:
-                await asyncio.to_thread(self._restore, table.records, scored=True)
+                await in_thread(self._restore, table, True)
                 self.position = self._committed = position.offset
                 return position.notes["assignments"], position.notes.get("results", 0)
         # All that the monitor holds can be worked out again, so it never refuses to run.
         self._store.clear()
+        table.records.clear()
         trimmed = (await log.bounds(log.topics.assignments, self._partition))[0] > 0
         if not eras or (eras[0].offset >= start and not trimmed):
             self.position = eras[0].offset if eras else start
@@ -97,20 +101,23 @@ class Monitor:
         logger.warning(
             "history is gone: counting from here", partition=self._partition, offset=position.offset
         )
-        await asyncio.to_thread(self._restore, dispatcher.records, scored=False)
+        await in_thread(self._restore, dispatcher, False)
         self.position = position.offset
         return published, 0
 
-    def _restore(self, records: dict[bytes, bytes], scored: bool) -> None:
+    def _restore(self, table: store.Changelog, scored: bool) -> None:
         """From our own table, or, if it is not `scored`, from the dispatcher's."""
-        replica = self._replica
-        pools, eras = replica.restore(records)
+        replica, (pools, own) = self._replica, table.take()
+        if not scored:  # Restoring uses up some of the records.
+            for name, stored in pools.items():
+                self._store.write(name, stored.records())
+        eras = replica.restore(pools, own)
         for name, pool in replica.pools.items():
             card = Scorecard.restore(pool, pools[name]) if scored else Scorecard(pool)
             self._cards[name] = card
             self._counters.diagnostics[name] = card.report()
             if not scored:
-                self._store.write(name, pools[name].records() | card.save())
+                self._store.write(name, card.save())
         if eras:
             replica.adopt(eras[-1])
 
@@ -129,8 +136,9 @@ class Monitor:
         async with self.lock:
             if stop > self.position or self._leader.eras[-1:] != [self._replica.era]:
                 await self._count(stop)
-            if not self.is_idle and time.monotonic() >= self._committed_at + self.report_every:
-                return await asyncio.to_thread(self._report)
+            is_due = time.monotonic() >= self._committed_at + self.report_every
+            if not self.is_idle and (is_due or self._unsaved_bytes > _COMMIT_BYTES):
+                return await in_thread(self._report)
         return None
 
     def card(self, pool: str) -> Scorecard | None:
@@ -146,7 +154,7 @@ class Monitor:
         return self.position == self._committed and self._replica.era is self._saved_era
 
     async def _count(self, stop: int) -> None:
-        start, assigned, ended = await asyncio.to_thread(self._replay, stop)
+        start, assigned, ended = await in_thread(self._replay, stop)
         if start >= stop:
             self.position = stop
             return
@@ -154,7 +162,7 @@ class Monitor:
         differing: list[Assignment | Result] = [*assignments.differing]
         if ended:
             differing += (await compare(ended, self._results, start, stop)).differing
-        await asyncio.to_thread(self._score, assignments.published, differing)
+        await in_thread(self._score, assignments.published, differing)
         self.position = stop
 
     def _replay(self, stop: int) -> tuple[int, list[Output], list[Output]]:
@@ -170,6 +178,8 @@ class Monitor:
         for applied in map(replica.apply, replica.through(records.split(start)[1], stop, eras)):
             assigned += applied.of(Assignment)
             ended += applied.of(Result)
+        if any(pool.queue for pool in replica.pools.values()):
+            self._unsaved_bytes += int(records.table[:, SIZE].sum())
         self._pace.took(len(records), time.monotonic() - began)
         return start, assigned, ended
 
@@ -210,7 +220,7 @@ class Monitor:
         transaction.add(topics.monitor_state, self._partition, rows)
         transaction.after.append(functools.partial(self._counters.diagnostics.update, reports))
         self._committed, self._committed_at = self.position, time.monotonic()
-        self._saved_era = replica.era
+        self._saved_era, self._unsaved_bytes = replica.era, 0
         return transaction
 
 

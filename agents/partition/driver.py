@@ -19,7 +19,6 @@ from glbstream.events import Notice, Rejection
 from ..log.columns import Columns
 from ..log.outputs import home
 from ..log.protocol import Log
-from . import store
 from .eras import Era, eras_in
 from .intake import take_in
 from .pace import slice_size
@@ -67,12 +66,11 @@ class Driver:
         self._topics, self._partition, self._partitions = log.topics, partition, log.partitions
         self._unsaved = Effects()  # since the last save, but for the outputs
 
-    def restore(self, records: Mapping[bytes, bytes]) -> tuple[dict[str, Stored], list[Era]]:
-        """Open a table's pools, and return its contents. `adopt` its last era next."""
-        pools, own = store.read(records)
+    def restore(self, pools: Mapping[str, Stored], own: Stored) -> list[Era]:
+        """Open a table's pools, and return its eras. `adopt` the last one next."""
         eras = eras_in(own)
         self.pools.restore(pools)
-        return pools, eras
+        return eras
 
     def enter(self, era: Era) -> None:
         if era.fresh:

@@ -52,6 +52,7 @@ class Runner:
     ) -> None:
         self.committed = agent.position
         self.moved_at = 0.0  # when it last committed, or found nothing that it could do
+        self.is_held_up = False  # It has records, and waits for someone else, as a monitor may.
         self.open_commit: OpenCommit | None = None
         self._agent, self._inbox, self._transactor = agent, inbox, transactor
         self._on_commit = on_commit
@@ -67,7 +68,11 @@ class Runner:
             # With a backlog, decide the next batch during this commit. Otherwise let it gather.
             if not self._inbox.has_backlog:
                 await asyncio.shield(self._committing)
+            before = self._agent.position
             transaction = await self._agent.step(self._inbox)
+            self.is_held_up = (
+                not transaction and before == self._agent.position < self._inbox.expected
+            )
             await asyncio.shield(self._committing)
             if transaction:
                 self._start(transaction)

@@ -3,7 +3,8 @@
 docs/internals/state.md describes the format.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from hashlib import blake2b
 from typing import Any
 
 import msgspec
@@ -19,6 +20,7 @@ from ..log.outputs import home
 from ..log.protocol import Log, Row, scan
 
 _PART = 256 * 1024  # a larger value is split, so that no record nears a broker's limit
+_DIGEST = 14  # bytes of a fingerprint
 _POSITION_KEY = pack([None, "position", 0, 0])
 _PARTITIONS_OWN = _POSITION_KEY[:2]  # how a key starts if it belongs to no pool
 _encode = msgspec.msgpack.encode
@@ -81,6 +83,11 @@ class Changelog:
             )
         return position
 
+    def take(self) -> tuple[dict[str, Stored], Stored]:
+        """As `read`, but the records are given up, so that what is restored can replace them."""
+        records, self.records = self.records, {}
+        return read(records)
+
 
 def read(records: Mapping[bytes, bytes]) -> tuple[dict[str, Stored], Stored]:
     """Each pool's records, and the partition's own."""
@@ -93,50 +100,58 @@ def read(records: Mapping[bytes, bytes]) -> tuple[dict[str, Stored], Stored]:
     return {pool: stored for pool, stored in owners.items() if pool is not None}, owners[None]
 
 
-def _parts(records: Mapping[bytes, bytes], *name: object, part: int = 0) -> Iterator[bytes]:
+def _parts(records: Container[bytes], *name: object, part: int = 0) -> Iterator[bytes]:
     while (key := _encode((*name, part))) in records:
         yield key
         part += 1
 
 
-class Store:
-    """Writes to a table's records, and gathers the changelog rows for what really changed."""
+def _fingerprint(part: bytes) -> bytes:
+    """That of a full part is longer, which tells that another part follows it."""
+    return blake2b(part, digest_size=_DIGEST + (len(part) == _PART)).digest()
 
-    def __init__(self, records: dict[bytes, bytes], partitions: int) -> None:
-        self._records = records
+
+class Store:
+    """Gathers the changelog rows for what really changed. It keeps no record, only fingerprints."""
+
+    def __init__(self, records: Mapping[bytes, bytes], partitions: int) -> None:
+        self._fingerprints = {key: _fingerprint(part) for key, part in records.items()}
         self._partitions = partitions
         self._rows: list[Row] = []
 
     def write(self, pool: str | None, changes: Changes) -> None:
-        records = self._records
+        fingerprints = self._fingerprints
         for (kind, number), data in changes.items():
             # A last part is never full, so a short value that was short before has no others.
             parts, had_more = 0, True
             for start in range(0, len(data) + 1, _PART) if data is not None else ():
-                key, part = (
-                    _encode((pool, kind, number, parts)),
-                    (data or b"")[start : start + _PART],
-                )
-                old = records.get(key)
-                if old != part:
-                    records[key] = part
+                key = _encode((pool, kind, number, parts))
+                part = (data or b"")[start : start + _PART]
+                old, new = fingerprints.get(key, b""), _fingerprint(part)
+                if old != new:
+                    fingerprints[key] = new
                     self._rows.append((key, part, (), None))
-                parts, had_more = parts + 1, old is not None and len(old) == _PART
+                parts, had_more = parts + 1, len(old) > _DIGEST
             if had_more:
-                self._delete(list(_parts(records, pool, kind, number, part=parts)))
+                self._delete(list(_parts(fingerprints, pool, kind, number, part=parts)))
+
+    def names(self) -> Iterator[tuple[str | None, str, int]]:
+        """The pool, the kind and the number of each record that the table has."""
+        keys = map(unpack, self._fingerprints)
+        return ((pool, kind, number) for pool, kind, number, part in keys if part == 0)
 
     def clear(self) -> None:
-        self._delete(list(self._records))
+        self._delete(list(self._fingerprints))
 
     def seal(self, offset: int, **notes: Any) -> list[Row]:
         """The rows since the last call, closed by the position."""
-        position = Position(FORMAT, offset, self._partitions, len(self._records), notes)
+        position = Position(FORMAT, offset, self._partitions, len(self._fingerprints), notes)
         rows, self._rows = self._rows, []
         return [*rows, (_POSITION_KEY, _encode(position), (), None)]
 
     def _delete(self, keys: list[bytes]) -> None:
         for key in keys:
-            del self._records[key]
+            del self._fingerprints[key]
             self._rows.append((key, None, (), None))
 
 
@@ -153,6 +168,6 @@ async def stored_pool(log: Log, name: str) -> PoolCore:
     """A pool as the dispatcher last committed it."""
     table, _ = await read_changelog(log, home(name, log.partitions), with_pools=True)
     table.check()
-    if (stored := read(table.records)[0].get(name)) is None:
+    if (stored := table.take()[0].get(name)) is None:
         raise InputError(f"There is no pool {quoted(name)} yet. Check --pool and --name.")
     return PoolCore.restore(name, stored, log.topics)

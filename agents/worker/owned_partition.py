@@ -118,12 +118,19 @@ class OwnedPartition:
         return self._runner is not None and self.task is not None and not self.task.done()
 
     @property
-    def is_flowing(self) -> bool:
-        """Whether it has shown that it can do its work, or is known to have none."""
-        end = self._consumer.fetch_state(self._source).settled_end
-        if self._runner is None or not self.is_serving:
+    def committed(self) -> int | None:
+        return self._runner.committed if self._runner else None
+
+    def is_past(self, failed_at: int | None) -> bool:
+        """Whether it has got past the offset of a failure, or is known to have nothing to do.
+
+        Any other commit shows nothing: one that only writes a tick comes before each new try.
+        """
+        runner, end = self._runner, self._consumer.fetch_state(self._source).settled_end
+        if runner is None or not self.is_serving:
             return False
-        return self._runner.moved_at > 0 or (end is not None and not self._has_work)
+        has_moved = runner.moved_at > 0 if failed_at is None else runner.committed > failed_at
+        return has_moved or runner.is_held_up or (end is not None and not self._has_work)
 
     @property
     def open_commit(self) -> OpenCommit | None:

@@ -9,8 +9,7 @@ from .service import Service
 
 def routes(services: Sequence[Service]) -> list[web.RouteDef]:
     async def livez(_: web.Request) -> web.Response:
-        stuck = [s.role.label for s in services if not s.is_alive]
-        return _answer([f"The {label} has made no progress." for label in stuck])
+        return _answer([line for service in services for line in service.stuck])
 
     async def readyz(_: web.Request) -> web.Response:
         problems = dict.fromkeys(problem for s in services for problem in s.problems)

@@ -98,9 +98,11 @@ class Service:
         return not self.problems
 
     @property
-    def is_alive(self) -> bool:
-        """One that has stopped for good is no reason to restart those beside it."""
-        return not self._started or bool(self._halted) or self.health.is_alive
+    def stuck(self) -> list[str]:
+        """Why it should be restarted. One that has stopped for good is no reason for that."""
+        if not self._started or self._halted:
+            return []
+        return [f"The {self.role.label} {what}." for what in self.health.stuck]
 
     @property
     def _in_use(self) -> list[OwnedPartition]:
@@ -242,8 +244,8 @@ class Service:
         if self._retake_at is None:
             self._trouble = why = f"{why} {self._obstacles()}".strip()
             logger.warning("taking the partitions afresh", agent=self.role.label, why=why)
-            partitions = [owned.partition for owned in self._in_use]
-            self._retake_at = time.monotonic() + self.health.failed(partitions)
+            committed = {owned.partition: owned.committed for owned in self._in_use}
+            self._retake_at = time.monotonic() + self.health.failed(committed)
 
     def _obstacles(self) -> str:
         known = [self._log.hindrance.why, self._ailment, *(o.obstacle for o in self._in_use)]
@@ -282,15 +284,17 @@ class Service:
         if failure := self._consumer.failure:
             self._fatal(failure)
         in_use = self._in_use if self._joined else []
-        stalled = max((owned.stalled_for() for owned in in_use), default=0.0)
+        stalled, slowest = max(((o.stalled_for(), o.partition) for o in in_use), default=(0.0, 0))
         if self._retake_at is not None:
             if now >= self._retake_at:
                 self._retake_at = now + _REJOIN_SECONDS
                 self._consumer.rejoin()
         elif stalled > self.health.patience:
-            self._retake(f"There has been no progress for {stalled:.0f} s.")
+            self._retake(f"There has been no progress for {stalled:.0f} s on partition {slowest}.")
         elif self._joined:
-            self.health.in_group([owned.partition for owned in in_use if not owned.is_flowing])
+            self.health.in_group(
+                [o.partition for o in in_use if not o.is_past(self.health.failed_at(o.partition))]
+            )
             self._trouble = self._trouble if self.health.is_troubled else ""
         for owned in in_use:
             await owned.check()

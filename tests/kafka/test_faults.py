@@ -1,6 +1,7 @@
 """After each fault, what was committed equals an undisturbed replay. `soak.py` runs many more."""
 
 import json
+import re
 import signal
 import time
 
@@ -175,7 +176,11 @@ def test_health_follows_progress_through_idle_spells_and_a_hang(deployment, tmp_
     trap.touch()
     send([2000])
     wait_for(lambda: worker.get("/livez")[0] == 503, "it to admit that it is stuck")
-    assert "no progress" in worker.events("taking the partitions afresh")[0]["why"]
+    home = deployment.home("default")
+    assert f"no progress on partition {home}, from offset 2,000." in worker.get("/livez")[1]
+    wait_for(lambda: worker.events("the decision was stopped"), "the first try to end")
+    retakes = wait_for(lambda: worker.events("taking the partitions afresh")[1:], "a second stall")
+    assert int(re.search(r"no progress for (\d+) s", retakes[0]["why"])[1]) >= 6
     trap.unlink()
     deployment.assert_exactly_once(range(2001))
     wait_for(lambda: worker.get("/livez")[0] == 200, "it to be well again")

@@ -143,17 +143,21 @@ class Storage:
                     state.count_written_off(machine, process, seq, entry, 1)
 
     def _restore_jobs(self, stored: Stored) -> None:
+        """The records of jobs are used up as they are read, so that no payload is held twice."""
         state = self._state
         state.event_pages.restore(stored)
-        large = stored.kinds.get("queue-event", {})
-        for _, page in state.job_pages.restore(stored):
-            page = format_2.jobs(page, state.pool.fleet.names)
+        state.job_pages.restore(stored)
+        large, pages = (
+            stored.kinds.get(own.kind, {}) for own in (state.event_pages, state.job_pages)
+        )
+        for page_number in sorted(pages):
+            page = format_2.jobs(unpack(pages.pop(page_number)), state.pool.fleet.names)
             for row in zip(*page.values(), strict=True):
                 fields = _typed(dict(zip(page, row, strict=True)))
                 record, number = fields.pop("record"), fields["number"]
                 if record is None and number not in large:
                     raise StateError("The stored state is incomplete: a queue pool lacks a job.")
-                job = _job(record or unpack(large[number]), fields)
+                job = _job(record or unpack(large.pop(number)), fields)
                 job.job_class = state.classes.of(job)
                 transitions.add(state, job)
         for job in sorted(state.jobs.values(), key=_order_of_entering):

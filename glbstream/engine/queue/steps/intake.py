@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 from msgspec import Raw, Struct
+from msgspec.structs import replace
 
 from .... import amounts, codec, limits
 from ....codec.nesting import is_msgpack
@@ -69,6 +70,8 @@ def accept(state: QueueState, event: Job, envelope: Envelope | None) -> Rejectio
     if refusal := _no_room(state, size, envelope is not None):
         return refusal
     now = state.clock.now
+    if envelope and size > limits.INLINE_JOB_BYTES:
+        event = _sharing(event, envelope.value or b"")
     job = job_of(event, envelope, state.counts.accepted, state.offset, size, now)
     job.date, job.not_before = state.date, now + (event.delay or 0.0)
     if event.expires is not None:
@@ -100,6 +103,14 @@ def job_of(
         size=size,
         arrived=arrived,
     )
+
+
+def _sharing(event: Job, value: bytes) -> Job:
+    """With its payload as a view of the record that is kept, so that the bytes are held once."""
+    payload = event.payload
+    if not isinstance(payload, Raw) or (start := value.find(payload)) < 0:
+        return event
+    return replace(event, payload=Raw(memoryview(value)[start : start + len(payload)]))
 
 
 def _is_retried(state: QueueState, job_id: JobId, offset: int) -> bool:
