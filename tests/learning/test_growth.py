@@ -105,8 +105,8 @@ def test_a_kind_from_format_2_keeps_its_times_and_goes_on_to_learn_its_shape():
     records = {"kinds": kind | {"pairs": {"a": plain | {"size": 0.0}}}}
     records["machines"] = plain | {"name": "a"}
     model = CostModel()
-    stored = Stored(((name, 1), msgpack.packb(fields)) for name, fields in records.items())
-    model.restore(Overall(samples=5000, steps=5000), stored, "")
+    stored = Stored(((f"queue-learned-{n}", 1), msgpack.packb(own)) for n, own in records.items())
+    model.restore(Overall(samples=5000, steps=5000), stored)
     assert [model.seconds("k", size, "a") for size in (4, 4000)] == [1, 1000]
     assert model.usual_seconds("k", 4) == 1
     model.learn("k", 4, "a", 1)
@@ -133,8 +133,8 @@ def test_a_keys_band_counts_the_other_keys_since_and_outlasts_a_restore():
         assert warmth.end(0, seq) == (latest.index(key).bit_length() if key in latest else None)
         latest = [key, *(other for other in latest if other != key)][:KEYS]
         if seq % 1000 == 999:
-            warmth.save(changes := {}, "keys")
-            (warmth := Warmth()).restore(Stored(changes.items()), "keys")
+            warmth.save(changes := {})
+            (warmth := Warmth()).restore(Stored(changes.items()))
     assert set(warmth.holders) == set(latest)
 
 

@@ -49,9 +49,9 @@ class CostModel:
 
     def __init__(self) -> None:
         self.overall = Overall()
-        self.kinds = Recent(Kind, KINDS)
-        self.groups = Recent(Effect, limits.MACHINES)
-        self.machines = Recent(Effect, limits.MACHINES)
+        self.kinds = Recent(Kind, KINDS, "queue-learned-kinds")
+        self.groups = Recent(Effect, limits.MACHINES, "queue-learned-groups")
+        self.machines = Recent(Effect, limits.MACHINES, "queue-learned-machines")
         self.bands = [Effect() for _ in range(BANDS)]  # what warmth saves, for any kind
         for band in self.bands:
             band.hope()
@@ -245,15 +245,15 @@ class CostModel:
             host.variance = min(4 * host.variance + 0.25, 16.0 if host.samples else 256.0)
             host.hope()
 
-    def save(self, changes: Changes, prefix: str) -> None:
+    def save(self, changes: Changes) -> None:
         """Add the records that have changed. `overall` is for the owner to store."""
-        for name in ("kinds", "groups", "machines"):
-            getattr(self, name).save(changes, prefix + name)
+        for table in (self.kinds, self.groups, self.machines):
+            table.save(changes)
 
-    def restore(self, overall: Overall, stored: Stored, prefix: str) -> None:
+    def restore(self, overall: Overall, stored: Stored) -> None:
         self.overall = overall
-        for name in ("kinds", "groups", "machines"):
-            getattr(self, name).restore(stored, prefix + name)
+        for table in (self.kinds, self.groups, self.machines):
+            table.restore(stored)
 
 
 def _note_given(given: dict[str, Given], costs: Mapping[str, float], least: float) -> None:

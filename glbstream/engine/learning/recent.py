@@ -5,7 +5,8 @@ from typing import Generic, TypeVar
 
 from msgspec import Struct, convert, to_builtins
 
-from ...codec.stored import Changes, Stored, pack
+from ...codec.paged import Pages
+from ...codec.stored import Changes, Stored
 
 
 class Entry(Struct):
@@ -19,11 +20,11 @@ E = TypeVar("E", bound=Entry)
 class Recent(OrderedDict[str, E], Generic[E]):
     """The entry that was used longest ago comes first, and is the one to go."""
 
-    def __init__(self, entry: type[E], most: int) -> None:
+    def __init__(self, entry: type[E], most: int, stored_as: str) -> None:
         super().__init__()
         self._entry, self._most = entry, most
-        self._unsaved: dict[int, str | None] = {}  # by record; None is to be deleted
-        self._stored: set[int] = set()
+        self._pages = Pages(stored_as)
+        self._names: dict[int, str] = {}  # by record
 
     def use(self, name: str, now: int) -> E:
         """The entry to change, which may be new. No two calls may have the same `now`."""
@@ -31,29 +32,27 @@ class Recent(OrderedDict[str, E], Generic[E]):
             if len(self) >= self._most:
                 self.forget(next(iter(self)))
             entry = self[name] = self._entry(now)
+            self._names[now] = name
         else:
             self.move_to_end(name)
-        entry.used, self._unsaved[entry.record] = now, name
+        entry.used = now
+        self._pages.changed.add(entry.record)
         return entry
 
     def forget(self, name: str) -> None:
-        if (entry := self.pop(name, None)) is None:
-            return
-        self._unsaved[entry.record] = None
-        if entry.record not in self._stored:
-            del self._unsaved[entry.record]
+        if (entry := self.pop(name, None)) is not None:
+            del self._names[entry.record]
+            self._pages.changed.add(entry.record)
+            self._pages.emptied(entry.record)
 
-    def save(self, changes: Changes, kind: str) -> None:
-        for record, name in self._unsaved.items():
-            if name is None:
-                changes[kind, record] = None
-                self._stored.remove(record)
-            else:
-                changes[kind, record] = pack({"name": name} | to_builtins(self[name]))
-                self._stored.add(record)
-        self._unsaved.clear()
+    def save(self, changes: Changes) -> None:
+        self._pages.save(changes, self._page)
 
-    def restore(self, stored: Stored, kind: str) -> None:
-        for record, fields in sorted(stored.pages(kind), key=lambda page: page[1]["used"]):
+    def _page(self, records: range) -> object:
+        name = self._names.get(records[0])
+        return None if name is None else {"name": name} | to_builtins(self[name])
+
+    def restore(self, stored: Stored) -> None:
+        for record, fields in sorted(self._pages.restore(stored), key=lambda page: page[1]["used"]):
+            self._names[record] = fields["name"]
             self[fields["name"]] = convert(fields, self._entry)
-            self._stored.add(record)

@@ -8,7 +8,8 @@ import zlib
 from bisect import bisect_left, insort
 from collections.abc import Mapping, Sequence
 
-from ...codec.stored import Changes, Stored, add_pages
+from ...codec.paged import Pages
+from ...codec.stored import Changes, Stored
 
 # The keys remembered for each machine. A large fleet shares a budget, which bounds the memory.
 FEWEST_KEYS, KEYS, _POOL_KEYS = 64, 1024, 2**17
@@ -44,7 +45,7 @@ class Warmth:
     def __init__(self) -> None:
         self.holders: dict[int, list[int]] = {}  # each key's machines, in order
         self._caches: dict[int, _Cache] = {}
-        self._unsaved: set[int] = set()
+        self._pages = Pages("queue-keys")
 
     def band(self, key: int, index: int) -> int | None:
         cache = self._caches.get(index)
@@ -65,20 +66,20 @@ class Warmth:
         while len(cache.stamps) > most:
             cache.remove(oldest := next(iter(cache.stamps)))
             self._drop(oldest, index)
-        self._unsaved.add(index)
+        self._pages.changed.add(index)
 
     def end(self, index: int, seq: int) -> int | None:
         """The band that an attempt began in."""
         if (cache := self._caches.get(index)) is None:
             return None
-        self._unsaved.add(index)
+        self._pages.changed.add(index)
         return cache.running.pop(seq, None)
 
     def forget(self, index: int) -> None:
         if cache := self._caches.pop(index, None):
             for key in cache.stamps:
                 self._drop(key, index)
-            self._unsaved.add(index)
+            self._pages.changed.add(index)
 
     def _drop(self, key: int, index: int) -> None:
         holders = self.holders[key]
@@ -86,13 +87,11 @@ class Warmth:
         if not holders:
             del self.holders[key]
 
-    def save(self, changes: Changes, kind: str) -> None:
-        caches = {index: self._caches.get(index) for index in self._unsaved}
-        add_pages(changes, kind, {i: cache and cache.stored() for i, cache in caches.items()})
-        self._unsaved.clear()
+    def save(self, changes: Changes) -> None:
+        self._pages.save(changes, lambda rows: (own := self._caches.get(rows[0])) and own.stored())
 
-    def restore(self, stored: Stored, kind: str) -> None:
-        for index, fields in stored.pages(kind):
+    def restore(self, stored: Stored) -> None:
+        for index, fields in self._pages.restore(stored):
             cache = self._caches[index] = _Cache(fields["keys"], fields["running"])
             for key in cache.stamps:
                 self.holders.setdefault(key, []).append(index)

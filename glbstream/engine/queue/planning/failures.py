@@ -43,7 +43,7 @@ class _Kind(Entry):
 class Failures:
     def __init__(self, machines: Machines) -> None:
         self._machines = machines
-        self._kinds = Recent(_Kind, _KINDS)
+        self._kinds = Recent(_Kind, _KINDS, "queue-failures")
         self._steps = 0
 
     def candidates(self, job: QueueJob, now: float, every: bool = False) -> Sequence[QueueMachine]:
@@ -126,12 +126,12 @@ class Failures:
         return self._kinds.use(job.job_class.kind, self._steps)
 
     def save(self, changes: Changes) -> int:
-        self._kinds.save(changes, "queue-failures")
+        self._kinds.save(changes)
         return self._steps
 
     def restore(self, steps: int, stored: Stored) -> None:
         self._steps = steps
-        self._kinds.restore(stored, "queue-failures")
+        self._kinds.restore(stored)
 
 
 def pause_after(earlier: int) -> float:

@@ -195,8 +195,8 @@ class Learner:
     def save(self, changes: Changes) -> dict[str, Any]:
         """Add the pages that have changed. Returns what is to go in the pool's head record."""
         self._pages.save(changes, lambda rows: {"overruns": self._overruns[rows.start : rows.stop]})
-        self.model.save(changes, "queue-learned-")
-        self._warmth.save(changes, "queue-keys")
+        self.model.save(changes)
+        self._warmth.save(changes)
         bands = {n: band for n, band in enumerate(self.model.bands) if band.samples}
         head: dict[str, Any] = to_builtins({"overall": self.model.overall, "bands": bands})
         return head | {"usual": self._usual, "mean_seconds": self.mean_seconds}
@@ -205,8 +205,8 @@ class Learner:
         self._overruns = [x for _, page in self._pages.restore(stored) for x in page["overruns"]]
         self._names, self._usual = list(self._pool.fleet.names), head["usual"]
         self.mean_seconds = head.get("mean_seconds", 0.0)
-        self.model.restore(convert(head["overall"], Overall), stored, "queue-learned-")
+        self.model.restore(convert(head["overall"], Overall), stored)
         self._hosts = [self.model.machines[name] for name in self._names]
-        self._warmth.restore(stored, "queue-keys")
+        self._warmth.restore(stored)
         for number, band in head["bands"].items():
             self.model.bands[number] = convert(band, Effect)

@@ -16,7 +16,7 @@ class _Kind(Entry):
 
 class Memory:
     def __init__(self) -> None:
-        self._kinds = Recent(_Kind, _KINDS)
+        self._kinds = Recent(_Kind, _KINDS, "queue-memory")
         self._steps = 0
 
     def grant(self, job: QueueJob, option: int, machine: QueueMachine) -> int:
@@ -36,12 +36,12 @@ class Memory:
             self._kinds.use(name, self._steps).peak = peak
 
     def save(self, changes: Changes) -> int:
-        self._kinds.save(changes, "queue-memory")
+        self._kinds.save(changes)
         return self._steps
 
     def restore(self, steps: int, stored: Stored) -> None:
         self._steps = steps
-        self._kinds.restore(stored, "queue-memory")
+        self._kinds.restore(stored)
 
 
 def after_running_out(granted: int, peak: float | None, largest: int) -> int:
