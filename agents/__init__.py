@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .client.client import Client
-    from .client.serving.reports import FinalError
+    from .client.serving.failures import FinalError
     from .client.sync_client import SyncClient
     from .worker.apps import attach
 
@@ -14,7 +14,7 @@ __all__ = ["Client", "FinalError", "SyncClient", "attach"]
 # Loaded on first use, so that the command line's help does not wait for Faust.
 _LAZY = {
     "Client": ".client.client",
-    "FinalError": ".client.serving.reports",
+    "FinalError": ".client.serving.failures",
     "SyncClient": ".client.sync_client",
     "attach": ".worker.apps",
 }

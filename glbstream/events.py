@@ -206,6 +206,8 @@ class Assignment(Struct, frozen=True, omit_defaults=True, gc=False):
     devices: dict[str, list[int]] | None = None
     machines: list[str] | None = None
     inputs: Any = None
+    batch: str | None = None
+    owner: str | None = None
 
 
 class Result(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -228,6 +230,7 @@ class Result(Struct, frozen=True, omit_defaults=True, gc=False):
     cause: int | None = None
     traceback: str | None = None
     note: str | None = None
+    kind: str | None = None
 
 
 class Order(Struct, frozen=True, omit_defaults=True, gc=False):

@@ -3,6 +3,9 @@
 It first sends only a heartbeat, and declares its machine once the pool has answered. A pool that is
 not a queue would take the declaration, and assign jobs that nobody runs.
 
+A slot that is a process borrows waiting attempts, and runs one after another without asking. They
+count as running. Whenever it matters which of them have started, the rest are first taken back.
+
 Any thread may call any method.
 """
 
@@ -10,7 +13,8 @@ import secrets
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import islice, takewhile
+from typing import Any, Protocol
 
 from glbstream import codec
 from glbstream.codec.nesting import is_msgpack
@@ -27,6 +31,7 @@ __all__ = ["Attempt", "AttemptError", "FinalError", "Instance", "Raised"]
 _BEAT_UNWELCOMED, _LONGEST_BEAT = 5.0, 10.0
 _BEATS_IN_TIMEOUT = 4
 _PROTOCOL = 2
+_MOST_LENT = 256  # to one slot at a time
 
 
 @dataclass(slots=True, eq=False)
@@ -34,9 +39,18 @@ class Attempt:
     assignment: Assignment
     headers: Headers
     is_packed: bool  # whether the job, and so its result, is MessagePack
+    order: bytes = b""  # as it came
     stopped: str | None = None  # why
     is_recalled: bool = False  # whether it was the pool that stopped it
     interrupt: Callable[[], object] | None = None  # set by the slot, if it can be interrupted
+
+
+class Borrower(Protocol):
+    """Both methods are called under the instance's lock, and must not block."""
+
+    def borrow(self, attempts: list[Attempt]) -> None: ...
+    def give_back(self) -> list[Attempt]:
+        """Those that have not started, and now never will."""
 
 
 class Instance:
@@ -53,6 +67,8 @@ class Instance:
         self._slots, self._start, self._notify = machine.slots, start, notify
         self._waiting: dict[int, Attempt] = {}  # each by its seq
         self._running: dict[int, Attempt] = {}
+        self._borrowers: set[Borrower] = set()
+        self._busy_slots = 0
         self._outgoing: list[Row] = []
         self._unstarted: list[int] | None = None  # for the next `leave`, if one is due
         self._is_beat_due = self._is_notified = self._is_declared = False
@@ -103,10 +119,10 @@ class Instance:
             return
         with self._lock:
             if order.type == "run" and order.assignment:
-                self._take(
-                    Attempt(order.assignment, record.headers, is_msgpack(record.value or b""))
-                )
+                value = record.value or b""
+                self._take(Attempt(order.assignment, record.headers, is_msgpack(value), value))
             elif order.type == "stop" and order.seq is not None:
+                self._take_back()
                 if order.unless_started and order.seq in self._running:
                     return
                 if attempt := self._running.get(order.seq):
@@ -128,18 +144,30 @@ class Instance:
         """Report what the handler returned or raised. Returns the slot's next attempt."""
         report = self._report(attempt, outcome, seconds)
         with self._lock:
-            if self._running.pop(attempt.assignment.seq, None) is None:
-                return None
-            self._outgoing.append(report)
-            self._is_beat_due |= attempt.stopped is not None  # Its room is free again.
-            self._wake()
-            if self.is_stopping:
-                self._leave()
-            if not self._waiting:
-                return None
-            seq = next(iter(self._waiting))
-            self._running[seq] = self._waiting.pop(seq)
-            return self._running[seq]
+            return self._following() if self._end(attempt, report) else None
+
+    def report(self, attempt: Attempt, outcome: Any, seconds: float | None) -> None:
+        """As `finish`, for a slot that goes on to an attempt which it has borrowed."""
+        report = self._report(attempt, outcome, seconds)
+        with self._lock:
+            self._end(attempt, report)
+
+    def lend(self, borrower: Borrower) -> None:
+        """Give a slot its share of what waits. An attempt that needs more than a slot stays."""
+        with self._lock:
+            share = 0 if self.is_stopping else -(-len(self._waiting) // self._slots)
+            first = islice(self._waiting.values(), min(share, _MOST_LENT))
+            if lent := list(takewhile(lambda attempt: not attempt.assignment.needs, first)):
+                for attempt in lent:
+                    seq = attempt.assignment.seq
+                    self._running[seq] = self._waiting.pop(seq)
+                self._borrowers.add(borrower)
+                borrower.borrow(lent)
+
+    def take_back(self) -> None:
+        """All that was lent and has not started waits again."""
+        with self._lock:
+            self._take_back()
 
     def leave(self) -> None:
         """Take nothing new, and hand back what has not started."""
@@ -170,16 +198,47 @@ class Instance:
         logger.warning(what, id=job.id, attempt=job.attempt, error=done.error, **details)
         return row_of(done)[1]
 
+    def _end(self, attempt: Attempt, report: Row) -> bool:
+        if self._running.pop(attempt.assignment.seq, None) is None:
+            return False
+        self._outgoing.append(report)
+        self._is_beat_due |= attempt.stopped is not None  # Its room is free again.
+        self._wake()
+        if self.is_stopping:
+            self._leave()
+        return True
+
+    def _following(self) -> Attempt | None:
+        if not self._waiting:
+            self._take_back()  # No slot idles while an attempt waits behind another.
+        if not self._waiting:
+            self._busy_slots -= 1
+            return None
+        seq = next(iter(self._waiting))
+        self._running[seq] = self._waiting.pop(seq)
+        return self._running[seq]
+
+    def _take_back(self) -> None:
+        if not self._borrowers:
+            return
+        for borrower in self._borrowers:
+            for attempt in borrower.give_back():
+                if self._running.pop(attempt.assignment.seq, None):
+                    self._waiting[attempt.assignment.seq] = attempt
+        self._borrowers.clear()
+        self._waiting = dict(sorted(self._waiting.items()))
+
     def _take(self, attempt: Attempt) -> None:
         seq = attempt.assignment.seq
         if seq in self._running or seq in self._waiting:
             return
-        if self.is_leaving or len(self._running) >= self._slots:
+        if self.is_leaving or self._busy_slots >= self._slots:
             self._waiting[seq] = attempt
             if self.is_leaving:
                 self._leave()
         else:
             self._running[seq] = attempt
+            self._busy_slots += 1
             self._start(attempt)
 
     def _stop(self, seq: int, reason: str) -> None:
@@ -191,6 +250,7 @@ class Instance:
             self._beat()
 
     def _leave(self) -> None:
+        self._take_back()
         if self._waiting or not self.is_leaving:
             self.is_leaving, self._unstarted = True, [*(self._unstarted or ()), *self._waiting]
             self._waiting.clear()

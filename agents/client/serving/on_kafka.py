@@ -28,7 +28,7 @@ from ..loop_thread import LoopThread
 from ..sender import Sender
 from .instance import AttemptError, Raised
 from .signals import stopping_at_sigterm
-from .slots import Handler, Slots
+from .slots import Handler, Runner, Slots
 
 GRACE = 25.0  # Kubernetes kills a pod after 30 s.
 STOP_SECONDS = 2.0  # for a handler to end, once it is interrupted
@@ -44,7 +44,7 @@ class Serving:
         self,
         settings: Settings,
         machine: Machine,
-        handler: Handler | None,
+        handler: Handler | Runner | None,
         grace: float = GRACE,
         connect: Connect | None = None,
     ) -> None:

@@ -356,6 +356,7 @@ def end(
         cause=state.offset,
         traceback=traceback,
         note=note,
+        kind=job.event.kind,
     )
     outputs = pool.effects.outputs
     outputs.append(Output(body, state.to_results, state.place, job.packed, job.envelope))

@@ -179,6 +179,8 @@ def assignment_of(state: QueueState, job: QueueJob) -> Assignment:
         needs=needs,
         devices={amounts.GPU: list(attempt.cards)} if attempt.cards else None,
         inputs=inputs_of(job) if job.parents else None,
+        batch=event.batch,
+        owner=event.owner,
     )
 
 
