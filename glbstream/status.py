@@ -40,3 +40,11 @@ class JobStatus(Struct, frozen=True, omit_defaults=True, gc=False):
     offset: int | None = None
     submitted: float | None = None
     ended: float | None = None
+
+
+class Forecast(Struct, frozen=True, gc=False):
+    """The seconds until some jobs should have ended. Four times in five it is `low` to `high`."""
+
+    seconds: float
+    low: float
+    high: float

@@ -11,12 +11,13 @@ from .. import codec
 from ..codec.stored import Changes, Stored, pack, unpack
 from ..engine.effects import Effects, Inputs, Output
 from ..engine.pool import PoolCore
+from ..engine.queue.views.view import QueueView
 from ..errors import InputError, StateError
 from ..events import Assignment, Done, Event, Job, JobId, Machine, RejectedError, Rejection, Result
 from ..rules import RULES
 from ..settings import PoolSettings
 from ..settings.topic_names import Topics
-from ..status import JobStatus
+from ..status import Forecast, JobStatus
 from .state import PoolState
 
 _TOPICS = Topics("glb")
@@ -86,9 +87,16 @@ class Pool:
 
     def status(self, id: JobId) -> JobStatus:
         """What has become of a queue pool's job. The latest 100,000 that ended are remembered."""
+        return self._queue().status(id)
+
+    def forecast(self, batch: str | None = None) -> Forecast | None:
+        """When a batch, or all that a queue pool holds, should end. None while that is a guess."""
+        return self._queue().forecast(batch)
+
+    def _queue(self) -> QueueView:
         if self._core.queue is None:
             raise InputError('Only a queue pool keeps its jobs. Give it load="queue".')
-        return self._core.queue.view.status(id)
+        return self._core.queue.view
 
     def save(self) -> bytes:
         """The pool's whole state, which `Pool.restore` opens in this release and all later ones."""

@@ -21,7 +21,7 @@ def check(pool):
     assert state.past_seqs == {attempt.seq for job in jobs for attempt in job.past}
     assert +state.blocked == Counter(job.block.reason for job in jobs if job.state == BLOCKED)
     assert not state.waiting.shortened
-    for part in (_waiting, _machines, _owners, _limits, _graph, _timers):
+    for part in (_waiting, _machines, _owners, _batches, _limits, _graph, _timers):
         part(state, jobs)
 
 
@@ -76,6 +76,16 @@ def _owners(state, jobs):
     assert {name: own.unended for name, own in owners.items()} == Counter(j.owner for j in jobs)
     waiting = {job.owner for job in jobs if job.state == WAITING}
     assert list(state.shares.order) == sorted((owners[name].service, name) for name in waiting)
+
+
+def _batches(state, jobs):
+    batches = state.batches
+    assert batches.named.keys() == {job.event.batch for job in jobs} - {None}
+    for name, batch in batches.named.items():
+        own = [job for job in jobs if job.event.batch == name]
+        assert list(batch.numbers) == sorted(job.number for job in own)
+        assert +batch.states == Counter(job.state for job in own)
+        assert (batch.record in batches.under_review) == bool(batch.stages)
 
 
 def _limits(state, jobs):

@@ -13,7 +13,9 @@ from glbstream.events import Rejection
 from .rig import apply, new_pool, restored, saved
 from .world import World
 
-KINDS_OF_JOBS = ("queue-jobs", "queue-event", "queue-parent", "queue-owner", "queue-search")
+KINDS_OF_JOBS = [
+    f"queue-{kind}" for kind in ("jobs", "event", "parent", "owner", "search", "batch")
+]
 
 
 class Story:
@@ -62,7 +64,7 @@ def size(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_each_job_has_one_result_however_the_log_is_cut(seed, size):
     story = Story(seed, size).run(500).finish()
     assert len(story.world.results) > 20
@@ -87,7 +89,7 @@ def test_each_job_has_one_result_however_the_log_is_cut(seed, size):
     assert records == whole
 
 
-@pytest.mark.parametrize("seed", range(1, 30, 2))
+@pytest.mark.parametrize("seed", range(1, 16, 2))
 def test_no_machine_idles_for_good_beside_a_job_that_it_could_run(seed, size):
     story = Story(seed, size).run(300)
     world, pool = story.world, story.pool

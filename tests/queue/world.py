@@ -60,10 +60,11 @@ class World:
             "needs": rng.choice([{"gpu": 0.5}, {"memory": "auto"}, [{"gpu": 2}, {"cpu": 3}]]),
             "after": [rng.randrange(5 + 2 * len(self.jobs)) for _ in range(rng.randint(1, 3))],
             "always": True,
+            "batch": rng.choice(["one", "two"]),
             "owner": rng.choice(["ann", "bob"]),
             "uses": rng.sample(["api", "key:1", "key:2"], rng.randint(1, 2)),
         }
-        odds = dict.fromkeys(fields, 0.15) | {"costs": 0.5, "kind": 0.5}
+        odds = dict.fromkeys(fields, 0.15) | {"costs": 0.5, "kind": 0.5, "batch": 0.4}
         chosen = {key: value for key, value in fields.items() if rng.random() < odds[key]}
         return {"id": rng.randrange(5 + 2 * len(self.jobs))} | chosen
 

@@ -13,6 +13,7 @@ from ...events import JobId, Order
 from ..common import Common
 from ..effects import Output
 from .model import ended
+from .model.batches import Batches
 from .model.bounded import Cursor
 from .model.classes import JobClasses
 from .model.clock import REST, SILENCE, STALL, WELCOME, Countdown, QueueClock, Timers
@@ -82,6 +83,7 @@ class QueueState:
         self.limiter = Limiter(pool, self.timers, Pages("queue-cooldowns", 512))
         self.ended = ended.EndedJobs(Pages("queue-ended", ended.PAGE), Pages("queue-ended-large"))
         self.graph = Graph(self.numbered, Pages("queue-parent"))
+        self.batches = Batches(self.timers, Pages("queue-batch", 1, codec.encode_msgpack))
         self.learner, self.memory = Learner(pool), Memory()
         self.failures = Failures(self.machines)
         self.planner = Planner(self)

@@ -58,7 +58,7 @@ class Storage:
         state.machines.pages.save(own, lambda rows: _machine_record(state.machines[rows[0]]))
         state.pause_pages.save(own, lambda _: list(state.pauses) or None)
         state.search_pages.save(own, lambda _: _search_record(state.search))
-        for part in (state.limiter, state.ended, state.graph, state.planner.prices):
+        for part in (state.limiter, state.ended, state.graph, state.batches, state.planner.prices):
             part.save(own)
         head = {
             "clock": to_builtins(state.clock),
@@ -115,6 +115,7 @@ class Storage:
         state.shares.restore(head["shares"], stored)
         state.limiter.restore(stored)
         state.ended.restore(stored)
+        state.batches.restore(stored)
         self._restore_machines(stored)
         self._restore_jobs(stored)
         state.graph.restore(stored, state.jobs)

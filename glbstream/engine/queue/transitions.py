@@ -36,6 +36,9 @@ def move(state: QueueState, job: QueueJob, to: str) -> None:
     elif left not in _READY:
         job.since = state.clock.now
     job.state = to
+    if job.batch:
+        job.batch.states[left] -= 1
+        job.batch.states[to] += 1
     state.job_pages.changed.add(job.number)
     if to == NEW:
         return
@@ -49,6 +52,8 @@ def add(state: QueueState, job: QueueJob) -> None:
     state.jobs[job.id] = state.numbered[job.number] = job
     state.bytes += job.size
     state.shares.add(job)
+    if job.event.batch is not None:
+        state.batches.add(job, job.event.batch)
     if job.number // SPAN not in state.in_span:
         state.spans.add(job.number // SPAN)
     add_to(state.in_span, job.number // SPAN, 1)
@@ -117,6 +122,8 @@ def _ended(state: QueueState, job: QueueJob, sign: int) -> None:
     del state.jobs[job.id], state.numbered[job.number]
     state.bytes -= job.size
     state.shares.remove(job)
+    if job.batch:
+        state.batches.remove(job, job.batch)
     add_to(state.in_span, job.number // SPAN, -1)
     if job.number // SPAN not in state.in_span:
         state.spans.remove(job.number // SPAN)

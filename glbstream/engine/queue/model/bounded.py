@@ -1,12 +1,14 @@
 """Small tools for looking at a bounded part of a collection that may be large."""
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, TypeVar
 
 from msgspec import Struct
 from sortedcontainers import SortedList
 
 T = TypeVar("T")
+_GOLDEN = 0.6180339887498949
 
 
 class Cursor(Struct):
@@ -19,11 +21,12 @@ class Cursor(Struct):
         """A pass that is under way has missed what has just changed, so another follows it."""
         self.passes = 1 if self.after is None else 2
 
-    def take(self, items: SortedList, most: int) -> list[Any]:
+    def take(self, items: SortedList, most: int, backwards: bool = False) -> list[Any]:
         after = tuple(self.after) if isinstance(self.after, list) else self.after
-        start = 0 if after is None else items.bisect_right(after)
-        taken = list(items.islice(start, start + most))
-        if start + most < len(items):
+        ends = (None, after) if backwards else (after, None)
+        taken = list(islice(items.irange(*ends, (False, False), backwards), most + 1))
+        if len(taken) > most:
+            del taken[-1]
             self.after = taken[-1]
         else:
             self.passes, self.after = self.passes - 1, None
@@ -35,6 +38,13 @@ def window(items: Sequence[T], start: int, size: int) -> Sequence[T]:
     if (count := len(items)) <= size:
         return items
     return [items[(start + step) % count] for step in range(size)]
+
+
+def spread(items: Sequence[T], size: int) -> Sequence[T]:
+    """All the items if they are few, and else a fair sample that falls in with no pattern."""
+    if (count := len(items)) <= size:
+        return items
+    return [items[int((step + step * _GOLDEN % 1) * count / size)] for step in range(size)]
 
 
 def add_to(sums: dict[T, int], key: T, amount: int) -> None:

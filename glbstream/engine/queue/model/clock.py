@@ -78,8 +78,8 @@ class QueueClock(Struct):
         return has_come(self.put_off(deadline, machine_timeout), self.tick_time)
 
 
-# What a timer is for. Its key is one of these, with a job's number or a machine's index.
-DELAY, EXPIRY, TIMEOUT, SILENCE, WELCOME, STALL, REST, COOLDOWN = range(8)
+# What a timer is for. Its key is one of these, with the number of a job, a machine or a batch.
+DELAY, EXPIRY, TIMEOUT, SILENCE, WELCOME, STALL, REST, COOLDOWN, REVIEW = range(9)
 Key = tuple[int, int]
 
 
@@ -114,7 +114,7 @@ class Schedule:
 class Timers:
     def __init__(self) -> None:
         self.wakings = Schedule()  # the ends of delays and rests, which any event may bring
-        self.cooldowns = Schedule()  # of limits for each second, which only a tick ends
+        self.cooldowns = Schedule()  # of limits and batches. Only a tick ends these.
         self.deadlines = Schedule()  # Only a tick passes these, and an outage puts them off.
         self.uncovered: OrderedDict[Key, Countdown] = OrderedDict()  # in order of their offsets
 

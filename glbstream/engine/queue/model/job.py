@@ -12,6 +12,7 @@ from .clock import Countdown
 from .room import Demand
 
 if TYPE_CHECKING:
+    from .batches import Batch
     from .classes import JobClass
     from .graph import Node
     from .machine import QueueMachine
@@ -82,6 +83,7 @@ class QueueJob(Struct, gc=False, eq=False, kw_only=True):
     turn: Turn = ("", 0, 0.0, 0)  # while it waits
     parents: "tuple[Node, ...]" = ()  # in the order of its `after`
     pending: int = 0  # how many of them it has yet to be told have ended
+    batch: "Batch | None" = None
     ending: JobStatus | None = None
 
     number: int  # counts the jobs that the pool has accepted
@@ -109,6 +111,9 @@ class QueueJob(Struct, gc=False, eq=False, kw_only=True):
     least_memory: int = 0  # to grant it, once it has run out
     has_inputs: bool = False  # whether a job in its `after` gave a result
     may_be_in_circle: bool = False
+    path: float = 0.0  # the longest chain of work that follows it in its batch...
+    path_review: int = 0  # ...as of this review
+    is_placed: bool = False  # Its machine was chosen for its batch as a whole.
     is_from_format_2: bool = False  # The fields that came later are ignored, as they were then.
 
     @property

@@ -19,7 +19,7 @@ What the learner promises the queue:
 """
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 from msgspec import convert, to_builtins
@@ -94,8 +94,16 @@ class Learner:
 
         Only a job's end changes this, so like jobs that come together keep their order.
         """
-        usual = self._usual or (1 / self._pool.fleet.members[0].speed if self._names else 1.0)
-        return min(self._least_work(job) * usual, LONGEST)
+        return min(self._least_work(job) * self.pace, LONGEST)
+
+    @property
+    def pace(self) -> float:
+        """The seconds that jobs have lately taken for each unit of their `work`."""
+        return self._usual or (1 / self._pool.fleet.members[0].speed if self._names else 1.0)
+
+    def work(self, job: QueueJob) -> float:
+        """Its size, in one unit for all kinds. One that has not run counts as the usual job."""
+        return min(self._least_work(job) or self.mean_seconds / self.pace, LONGEST)
 
     def _least_work(self, job: QueueJob) -> float:
         cost = job.cost if job.costs is None else min(job.costs.values())
@@ -110,6 +118,21 @@ class Learner:
             return job.cost_on(machine) / machine.speed
         kind, cost = job.job_class.kinds[option], job.cost_on(machine)
         return self.model.seconds(kind, cost, machine.name, machine.group, machine.speed)
+
+    def means(
+        self,
+        job: QueueJob,
+        machines: Sequence[QueueMachine],
+        may_run: Callable[[QueueJob, QueueMachine], bool],
+    ) -> list[float]:
+        """Its mean seconds on each machine in its quickest way, or inf where it may not run."""
+        options = range(len(job.job_class.kinds))
+        return [
+            min(max(min(self.mean_on(job, own, n) for n in options), LEAST_SECONDS), LONGEST)
+            if may_run(job, own)
+            else math.inf
+            for own in machines
+        ]
 
     @property
     def noise(self) -> float:

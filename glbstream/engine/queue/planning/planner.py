@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from ..state import QueueState
 
 _OWN_SHARE = 0.8
-_PATIENCE = 2.0
+PATIENCE = 2.0
 _AS_WELL = 1.1
 _EAGERNESS = 0.7  # A move also helps the jobs behind, so it is worth a somewhat higher score.
 _LENIENCE = 0.15  # for each unit of noise, since machines then seem to differ more than they do
@@ -73,7 +73,7 @@ class Planner:
             self.prices.learn(learner.times(job, candidates, is_cold=True))
         if job.event.affinity is not None and len(self._machines.open) > SMALL_FLEET:
             candidates = [*candidates, *self._warm(job)]
-        if job.job_class.ways or job.error or len(state.shares.owners) > 1:
+        if job.job_class.ways or job.error or job.batch or len(state.shares.owners) > 1:
             return min((c for m in candidates for c in self.choices(job, m)), key=self._score)
         # The same scores, without working out L where it cannot matter.
         best, least, premiums = None, math.inf, self.prices.premiums
@@ -99,15 +99,45 @@ class Planner:
         return found
 
     def rank(self, job: QueueJob) -> float:
-        """Its place in any plan. It is above 0, and is given once, so moving loses no seniority."""
-        return job.rank or job.arrived + _PATIENCE * self._learner.usual_seconds(job) or 5e-324
+        """Its place in any plan. It is never 0, and is given once, so moving loses no seniority."""
+        if job.rank:
+            return job.rank
+        learner = self._learner
+        if job.batch and job.batch.reviews:
+            offset = job.batch.patience - (learner.work(job) + job.path) * learner.pace
+        else:
+            offset = PATIENCE * learner.usual_seconds(job)
+        return job.arrived + offset or 5e-324
+
+    def may_run(self, job: QueueJob, machine: QueueMachine) -> bool:
+        state = self._state
+        return job.job_class.fits(machine) and not state.failures.should_avoid(
+            job, machine, state.clock.now
+        )
+
+    def seconds_ahead(self, machine: QueueMachine) -> float:
+        return self._ahead(machine, None, 1.0)
 
     def is_stale(self, choice: Choice) -> bool:
         """Whether to plan a job again, since its estimate on its own machine has moved so far."""
         job = choice.job
         if job.machine != choice.machine.index or _option(choice.demand) != _option(job.demand):
             return False
+        if job.is_placed:
+            return False
+        if job.batch and self._is_better_elsewhere(choice):
+            return True
         return not _FALLEN * job.seconds <= choice.seconds <= _RISEN * job.seconds
+
+    def _is_better_elsewhere(self, choice: Choice) -> bool:
+        job, score = choice.job, self._score(choice, 0.0)
+        others = self._state.failures.candidates(job, self._state.clock.now)
+        return any(
+            self._score(own) < score / 1.02
+            for machine in others
+            if machine is not choice.machine
+            for own in self.choices(job, machine)
+        )
 
     def next_for(self, machine: QueueMachine, draw: int) -> Choice | QueueJob | None:
         """What an open machine should get, or a job in its plan that it can no longer run."""
@@ -166,6 +196,8 @@ class Planner:
         job = here.job
         if (there := self._as_planned(job)) is None:
             return math.inf
+        if job.is_placed:  # Its batch ends with its last machine, whatever that wastes.
+            return 2.0 if here.seconds < self.seconds_ahead(there.machine) else 0.0
         machine, share = there.machine, self._share_ahead(job, there.machine)
         line = self._waiting.line_of(job)
         if line and line.rest:  # Its line's rest will need that machine as its front does.
@@ -200,6 +232,8 @@ class Planner:
         if wait > here.seconds * min(4 * ratio * sqrt(ratio), OVERDUE) and self._is_stuck(there):
             return here
         is_urgent = job.event.priority > first.event.priority
+        if job.is_placed and not is_urgent:
+            return None
         if ratio > _AS_WELL + _LENIENCE * self._learner.noise and not is_urgent:
             return None
         return here if here.seconds <= wait + there.seconds * (2 if is_urgent else 1) else None
@@ -250,10 +284,7 @@ class Planner:
         """With its estimate as it is now. None if its machine is not going to run it."""
         if job.machine == NOWHERE or not (machine := self._machines[job.machine]).is_open:
             return None
-        state = self._state
-        if not job.job_class.fits(machine) or state.failures.should_avoid(
-            job, machine, state.clock.now
-        ):
+        if not self.may_run(job, machine):
             return None
         found = self.choices(job, machine)
         return next((own for own in found if _option(own.demand) == _option(job.demand)), None)
@@ -280,10 +311,23 @@ class Planner:
         if job.error:
             return 0.0
         shares = self._state.shares
-        if len(shares.owners) == 1 or not machine.planned:
+        if not machine.planned:
             return 1.0
+        if len(shares.owners) == 1:
+            return self._share_before(job, machine) if job.batch else 1.0
         own = shares.owners[job.owner].planned.get(machine.index, 0)
         return min(own * len(shares.order) / machine.planned, 1.0)
+
+    def _share_before(self, job: QueueJob, machine: QueueMachine) -> float:
+        """A batch's jobs come in any order of rank, so only those that go first are counted."""
+        plan = machine.plan
+        if not (count := plan.bisect_right(job.turn)):
+            return 0.0
+        seen = [self._waiting.job_at(turn).seconds for turn in plan[: min(count, _JOBS_SEEN)]]
+        share = math.fsum(seen) * UNITS / machine.planned
+        if count > len(seen):
+            share += (1 - share) * (count - len(seen)) / (len(plan) - len(seen))
+        return share
 
     def _ahead(self, machine: QueueMachine, demand: Demand | None, share: float) -> float:
         """L, with a share of the plan. With a slot free, the running jobs only break ties."""
@@ -308,11 +352,9 @@ class Planner:
 
     def _warm(self, job: QueueJob) -> Iterator[QueueMachine]:
         """In a large fleet, the likeliest machines may not include any that has run the key."""
-        state = self._state
         for index in window(self._learner.warm_for(job), job.number * _WARM_SEEN, _WARM_SEEN):
             machine = self._machines[index]
-            is_able = machine.is_open and job.job_class.fits(machine)
-            if is_able and not state.failures.should_avoid(job, machine, state.clock.now):
+            if machine.is_open and self.may_run(job, machine):
                 yield machine
 
 

@@ -5,12 +5,23 @@ event. While any is left, the dispatcher ticks as often as it can.
 """
 
 from ..model.bounded import window
-from ..model.clock import COOLDOWN, DELAY, EXPIRY, REST, SILENCE, STALL, TIMEOUT, WELCOME, Key
+from ..model.clock import (
+    COOLDOWN,
+    DELAY,
+    EXPIRY,
+    REST,
+    REVIEW,
+    SILENCE,
+    STALL,
+    TIMEOUT,
+    WELCOME,
+    Key,
+)
 from ..model.job import BLOCKED, WAITING, QueueJob
 from ..model.machine import QueueMachine
 from ..planning.planner import Choice
 from ..state import QueueState
-from . import after, endings, gate, handing_out, holding, presence
+from . import after, endings, gate, handing_out, holding, presence, reviewing
 
 _REPLANS = 16  # of stale estimates, before a machine starts a job regardless
 
@@ -22,6 +33,7 @@ def are_left(state: QueueState) -> bool:
         or graph.unchecked
         or state.search
         or state.limiter.open
+        or state.batches.under_review
         or chores.jobs.passes
         or chores.stranded.passes
         or (state.closed and state.machines.open)
@@ -52,6 +64,8 @@ def work_on(state: QueueState, steps: int) -> None:
             steps -= 8
         elif chores.jobs.passes:
             steps -= gate.follow_pauses(state)
+        elif state.batches.under_review:
+            steps -= reviewing.go_on(state)
         elif is_searching:
             steps -= after.search_for_circle(state)
         else:
@@ -90,6 +104,8 @@ def act_on_timers(state: QueueState, steps: int) -> None:
             endings.time_out(state, state.numbered[number])
         elif purpose == COOLDOWN:
             state.limiter.cooled(number)
+        elif purpose == REVIEW:
+            reviewing.begin(state, state.batches.records[number])
         else:
             machine = state.machines[number]
             steps -= sum(len(own.running) + len(own.held) for own in machine.processes())

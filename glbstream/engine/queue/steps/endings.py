@@ -20,7 +20,7 @@ from ..state import QueueState
 from ..transitions import move
 from ..views.attempts import record_attempt
 from ..views.look_up import status_of_ended
-from . import gate
+from . import gate, reviewing
 from .handing_out import start_held
 
 _REMEMBERED = 16  # of a job's past attempts
@@ -331,6 +331,8 @@ def end(
         record.keep_result(result, job.packed)
     state.ended.add(record)
     job.ending = record.status
+    if job.batch:
+        reviewing.job_ended(state, job, job.batch, seconds if status == "finished" else None)
     move(state, job, ENDED)
     if state.graph.awaited:
         state.graph.end(record, counts.accepted)

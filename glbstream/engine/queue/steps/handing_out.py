@@ -43,8 +43,32 @@ def offer(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
     _set_plan(state, job, choice)
     state.shares.about_to_wait(job)
     move(state, job, WAITING)
-    if line and len(line.front) > waiting.front_size:
-        _plan(state, waiting.job_at(line.front[-1]), None)
+    if line:
+        _trim(state, line)
+
+
+def rank_again(state: QueueState, job: QueueJob) -> None:
+    """Give a waiting job the place that it would get now."""
+    waiting, old, job.rank = state.waiting, job.rank, 0.0
+    job.rank = state.planner.rank(job)
+    if job.rank == old:
+        return
+    line = waiting.lift(job)
+    job.turn = turn_of(job)
+    is_behind = _is_behind_the_front(job, line, waiting.front_size)
+    _set_plan(state, job, None if is_behind else _choose(state, job))
+    waiting.put(job, line)
+    state.job_pages.changed.add(job.number)
+    _trim(state, line)
+    if line.rest:
+        waiting.shortened[line] = None
+
+
+def _trim(state: QueueState, line: Line) -> None:
+    if len(line.front) > state.waiting.front_size:
+        last = state.waiting.job_at(line.front[-1])
+        if not last.is_placed:
+            put_in_plan(state, last, None)
 
 
 def _is_behind_the_front(job: QueueJob, line: Line, size: int) -> bool:
@@ -54,7 +78,7 @@ def _is_behind_the_front(job: QueueJob, line: Line, size: int) -> bool:
 
 
 def plan_again(state: QueueState, job: QueueJob) -> None:
-    _plan(state, job, _choose(state, job))
+    put_in_plan(state, job, _choose(state, job))
     if (line := state.waiting.line_of(job)) and line.rest:
         state.waiting.shortened[line] = None
 
@@ -62,12 +86,14 @@ def plan_again(state: QueueState, job: QueueJob) -> None:
 def bring_forward(state: QueueState, line: Line) -> None:
     """Two for each job that has left, so that a front grows back to its size."""
     for _ in range(2):
-        if not line.rest or len(line.front) >= state.waiting.front_size:
+        is_full = len(line.front) >= state.waiting.front_size
+        if not line.rest or (is_full and line.rest[0] > line.front[-1]):
             return
         job = state.waiting.job_at(line.rest[0])
         if (choice := _choose(state, job)) is None:
             return
-        _plan(state, job, choice)
+        put_in_plan(state, job, choice)
+        _trim(state, line)
 
 
 def _choose(state: QueueState, job: QueueJob) -> Choice | None:
@@ -76,7 +102,7 @@ def _choose(state: QueueState, job: QueueJob) -> Choice | None:
     return choose_by_policy(state, job)
 
 
-def _plan(state: QueueState, job: QueueJob, choice: Choice | None) -> None:
+def put_in_plan(state: QueueState, job: QueueJob, choice: Choice | None) -> None:
     line = state.waiting.lift(job)
     _set_plan(state, job, choice)
     state.waiting.put(job, line)
@@ -84,6 +110,7 @@ def _plan(state: QueueState, job: QueueJob, choice: Choice | None) -> None:
 
 
 def _set_plan(state: QueueState, job: QueueJob, choice: Choice | None) -> None:
+    job.is_placed = False
     if choice is None:
         job.machine, job.seconds, job.demand = NOWHERE, 0.0, None
         return

@@ -17,7 +17,7 @@ from ...effects import Envelope
 from .. import transitions
 from ..model.job import QueueJob
 from ..state import QueueState
-from . import after, endings, gate
+from . import after, endings, gate, reviewing
 
 
 def queue_fault(event: Event, settings: PoolSettings) -> Rejection | None:
@@ -81,6 +81,8 @@ def accept(state: QueueState, event: Job, envelope: Envelope | None) -> Rejectio
     transitions.add(state, job)
     if size > limits.INLINE_JOB_BYTES:
         state.event_pages.changed.add(job.number)
+    if job.batch:
+        reviewing.job_came(state, job, job.batch)
     if event.after:
         after.link(state, job, may_start=not state.chores.to_fill)
     else:

@@ -4,6 +4,7 @@ Times are seconds on the pool's clock, which leaves out outages and idle spells.
 """
 
 import functools
+import heapq
 import math
 from collections.abc import Iterator
 from itertools import islice
@@ -12,15 +13,16 @@ from msgspec import Struct
 
 from .... import amounts
 from ....events import JobId
-from ....status import JobStatus
+from ....status import Forecast, JobStatus
 from ...learning.estimates import Estimates
 from ..model.bounded import window
-from ..model.job import UNITS, WAITING, QueueJob
+from ..model.job import BLOCKED, HELD, RUNNING, UNITS, WAITING, QueueJob
 from ..model.machine import QueueMachine
 from ..model.room import APART
 from ..planning.waiting import Line, least_cost
 from ..state import Paused, QueueCounts, QueueState
 from . import look_up
+from .forecasts import Forecaster
 from .warnings import warnings
 
 _LINES_SEEN, _FRONT_SEEN = 1000, 16
@@ -55,6 +57,28 @@ class Stuck(Struct, frozen=True):
 
     jobs: int
     why: str
+
+
+class OwnerView(Struct, frozen=True):
+    name: str  # "" for the jobs that name none
+    share: float
+    blocked: int
+    waiting: int
+    running: int
+
+
+class BatchView(Struct, frozen=True):
+    """The counts of ended jobs go back to when the batch last had no unended one."""
+
+    name: str
+    owner: str | None  # of its oldest unended job
+    blocked: int
+    waiting: int
+    running: int
+    finished: int
+    failed: int
+    cancelled: int
+    forecast: Forecast | None
 
 
 class QueueView:
@@ -112,6 +136,49 @@ class QueueView:
         why_stuck = functools.cache(functools.partial(look_up.why_stuck, self._state))
         for job in self._state.jobs.values():
             yield job, why_stuck(job.job_class) if job.state == WAITING else self.status_of(job).why
+
+    def owners(self, most: int) -> list[OwnerView]:
+        """Those with the most unended jobs."""
+        owners, shares = self._state.shares.owners.values(), self._state.pool.settings.shares
+        return [
+            OwnerView(
+                own.name,
+                shares.get(own.name, 1.0),
+                own.unended - own.waiting - own.running,
+                own.waiting,
+                own.running,
+            )
+            for own in heapq.nsmallest(most, owners, key=lambda own: (-own.unended, own.name))
+        ]
+
+    def batches(self, most: int, name: str | None = None) -> list[BatchView]:
+        """Those with the most unended jobs, or one by its name. Each takes a few milliseconds."""
+        named = self._state.batches.named
+        found = named.values() if name is None else filter(None, [named.get(name)])
+        if not (first := heapq.nsmallest(most, found, key=lambda b: (-len(b.numbers), b.record))):
+            return []
+        forecaster = Forecaster(self._state)
+        return [
+            BatchView(
+                batch.name,
+                self._state.numbered[batch.numbers[0]].event.owner,
+                batch.states[BLOCKED],
+                batch.states[WAITING],
+                batch.states[HELD] + batch.states[RUNNING],
+                batch.ended.get("finished", 0),
+                batch.ended.get("failed", 0),
+                batch.ended.get("cancelled", 0),
+                forecaster.of(batch),
+            )
+            for batch in first
+        ]
+
+    def forecast(self, batch: str | None = None) -> Forecast | None:
+        """A batch with no unended job has 0 seconds left."""
+        if batch is not None and batch not in self._state.batches.named:
+            return Forecast(0.0, 0.0, 0.0)
+        found = None if batch is None else self._state.batches.named[batch]
+        return Forecaster(self._state).of(found)
 
     def machines(self) -> list[MachineView]:
         """All but the forgotten."""
