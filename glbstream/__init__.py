@@ -7,6 +7,7 @@ from .api.state import PoolState
 from .errors import GlbstreamError, InputError
 from .events import Assignment, Cancel, Done, Job, Machine, RejectedError, Result
 from .settings import Settings
+from .status import JobStatus
 
 if TYPE_CHECKING:
     from .api.balance import balance
@@ -22,6 +23,7 @@ __all__ = [
     "GlbstreamError",
     "InputError",
     "Job",
+    "JobStatus",
     "Machine",
     "Pool",
     "PoolState",

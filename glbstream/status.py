@@ -21,6 +21,13 @@ class AttemptStatus(Struct, frozen=True, omit_defaults=True, gc=False):
     error: str | None = None
 
 
+class Progress(Struct, frozen=True, omit_defaults=True, gc=False):
+    """What a job last reported. `fraction` is from 0 to 1."""
+
+    fraction: float
+    text: str = ""
+
+
 class JobStatus(Struct, frozen=True, omit_defaults=True, gc=False):
     """The latest job with an id. `why` says what a blocked or a waiting job waits for.
 
@@ -40,6 +47,7 @@ class JobStatus(Struct, frozen=True, omit_defaults=True, gc=False):
     offset: int | None = None
     submitted: float | None = None
     ended: float | None = None
+    progress: Progress | None = None
 
 
 class Forecast(Struct, frozen=True, gc=False):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from glbstream.settings import Settings
 from glbstream.settings.topic_config import EVERY_TOPIC, KINDS, MACHINES
-from glbstream.settings.topic_names import WORK_PARTITIONS
 
 Config = dict[str, str]
 CHECKED = ("max.message.bytes", "cleanup.policy", "retention.ms", "retention.bytes")
@@ -21,7 +20,14 @@ _COMPACTED = _PLAIN | {
 }
 # Work is only a copy of the assignments, for machines that are listening now.
 _WORK = _PLAIN | {"retention.ms": str(3_600_000), "segment.ms": str(3_600_000)}
-_WISHES = dict.fromkeys((*_CHANGELOGS, "diagnostics"), _COMPACTED) | {"work": _WORK}
+_SMALL_SEGMENTS = {"segment.bytes": str(16 * 2**20), "segment.ms": str(86_400_000)}
+_WISHES = dict.fromkeys((*_CHANGELOGS, "diagnostics"), _COMPACTED) | {
+    "work": _WORK,
+    "status": _PLAIN | {"segment.ms": str(86_400_000)},
+    "progress": _PLAIN | _SMALL_SEGMENTS | {"cleanup.policy": "compact,delete"},
+    "logs": _PLAIN | _SMALL_SEGMENTS | {"retention.bytes": str(64 * 2**20)},
+}
+_OF_QUEUES = ("results", "work", "status", "progress", "logs")
 
 
 class Wanted(NamedTuple):
@@ -30,8 +36,8 @@ class Wanted(NamedTuple):
 
 
 def wanted(topic: str, settings: Settings, partitions: int, replicas: int) -> Wanted:
-    # A queue's machine may be the first to ask for the work topic, and need know no pool.
-    has_queue = settings.has_queue or partitions == WORK_PARTITIONS
+    # Whoever asks for a queue pool's topic need know no pool. A machine's own has one partition.
+    has_queue = settings.has_queue or partitions > 1
     kind, own = _kind(topic, settings.name, has_queue), settings.topic_config
     needs = own.get(EVERY_TOPIC, {}) | own.get(kind, {})
     if kind in _CHANGELOGS:
@@ -52,7 +58,10 @@ def harm(topic: str, settings: Settings, config: Mapping[str, str]) -> str | Non
         is_kept = config.get("retention.ms") == config.get("retention.bytes") == "-1"
         loses, right = "delete" in policy and not is_kept, "compact"
     else:
-        loses, right = "compact" in policy and kind not in ("diagnostics", MACHINES), "delete"
+        loses, right = (
+            "compact" in policy and kind not in ("diagnostics", "progress", MACHINES),
+            "delete",
+        )
     if loses:
         problem = f"{topic} has cleanup.policy={policy}, which would lose records that are needed"
         return f"{problem}. Set it to {right}."
@@ -61,5 +70,5 @@ def harm(topic: str, settings: Settings, config: Mapping[str, str]) -> str | Non
 
 def _kind(topic: str, name: str, has_queue: bool) -> str:
     prefix, _, kind = topic.rpartition(".")
-    is_ours = prefix == name and kind in KINDS and (has_queue or kind not in ("results", "work"))
+    is_ours = prefix == name and kind in KINDS and (has_queue or kind not in _OF_QUEUES)
     return kind if is_ours else MACHINES

@@ -88,9 +88,13 @@ class TopicAdmin:
         return (await self._ensure({topic: partitions}))[topic]
 
     async def prepare_deliveries(self, topics: Sequence[str]) -> dict[str, int]:
-        """Make sure that machines' topics, or the work topic, will do. Returns their partitions."""
-        work = self._topics.work if self._settings.has_queue else None
-        counts = await self._ensure({t: WORK_PARTITIONS if t == work else 1 for t in topics})
+        """Make sure that machines' topics, or queue pools' own, will do. Returns the partitions."""
+        own, sizes = self._topics, {}
+        if self._settings.has_queue:
+            sizes[own.work] = WORK_PARTITIONS
+            if own.status in topics:
+                sizes[own.status] = await self.prepare_jobs()
+        counts = await self._ensure({topic: sizes.get(topic, 1) for topic in topics})
         await self._check(topics)
         return counts
 

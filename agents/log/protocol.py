@@ -1,7 +1,7 @@
 """What agents and clients need of a log. `KafkaLog` is on a broker, and `MemoryLog` for tests."""
 
 from collections.abc import (
-    AsyncIterator,
+    AsyncGenerator,
     Awaitable,
     Callable,
     Collection,
@@ -148,7 +148,7 @@ Connect = Callable[[], Log]  # makes a log that is yet to be entered, for any on
 
 async def scan(
     log: Log, topic: str, partition: int, start: int = 0, stop: int | None = None
-) -> AsyncIterator[Sequence[Record]]:
+) -> AsyncGenerator[Sequence[Record], None]:
     """The records still held from `start` up to `stop`, or up to the end as it is now."""
     first, end = await log.bounds(topic, partition)
     position, stop = max(start, first), end if stop is None else min(stop, end)

@@ -15,7 +15,7 @@ import msgspec
 
 from glbstream import codec
 from glbstream.diagnostics import Diagnostics
-from glbstream.diagnostics.scorecard import Scorecard, Scorecards
+from glbstream.diagnostics.scorecard import Scorecard
 from glbstream.engine.effects import Output
 from glbstream.events import Assignment, Result
 from glbstream.settings import Settings
@@ -33,6 +33,7 @@ from ..partition.threads import in_thread
 from ..telemetry.counters import Counters
 from ..telemetry.logger import logger
 from .followers import Leader, PublishedOutputs, compare
+from .statuses import Statuses, WatchedCards
 
 _REPORT_EVERY = 1.0
 _COMMIT_BYTES = 8_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
@@ -52,7 +53,8 @@ class Monitor:
         self.report_every = _REPORT_EVERY
         self._log, self._partition, self._counters = log, partition, counters
         self._table = table
-        self._cards = Scorecards()
+        self._cards = WatchedCards()
+        self._statuses = Statuses(log, partition, self._cards)
         self._replica = Driver(log, partition, self._cards)
         self._closing = contextlib.AsyncExitStack()
         self._ahead = NO_RECORDS  # taken from the inbox, but not yet passed by the dispatcher
@@ -85,7 +87,11 @@ class Monitor:
             if (position := table.check()) and position.offset >= start:
                 await in_thread(self._restore, table, True)
                 self.position = self._committed = position.offset
-                return position.notes["assignments"], position.notes.get("results", 0)
+                outputs = position.notes["assignments"], position.notes.get("results", 0)
+                self._statuses.resume(
+                    (self.position, *outputs), position.notes.get("listed", False)
+                )
+                return outputs
         # All that the monitor holds can be worked out again, so it never refuses to run.
         self._store.clear()
         table.records.clear()
@@ -133,6 +139,8 @@ class Monitor:
         stop = max(self.position, min(self._ahead_to, self._leader.position))
         if len(self._ahead) > (size := self._pace.slice_size(self._replica.pools)):
             stop = min(stop, int(self._ahead.offsets[size]))
+        if any(pool.load == "queue" for era in self._leader.eras for pool in era.pools.values()):
+            await self._statuses.check()
         async with self.lock:
             if stop > self.position or self._leader.eras[-1:] != [self._replica.era]:
                 await self._count(stop)
@@ -151,7 +159,8 @@ class Monitor:
 
     @property
     def is_idle(self) -> bool:
-        return self.position == self._committed and self._replica.era is self._saved_era
+        is_saved = self.position == self._committed and self._replica.era is self._saved_era
+        return is_saved and self._statuses.is_idle
 
     async def _count(self, stop: int) -> None:
         start, assigned, ended = await in_thread(self._replay, stop)
@@ -214,8 +223,11 @@ class Monitor:
             self._store.write(name, changes | card.save())
             reports[name] = card.report()
         transaction.add(topics.diagnostics, self._partition, list(map(_row, reports.values())))
+        assigned, ended = self._assignments.position, self._results.position
+        statuses = self._statuses.rows((self.position, assigned, ended))
+        transaction.add(topics.status, self._partition, statuses)
         rows = self._store.seal(
-            self.position, assignments=self._assignments.position, results=self._results.position
+            self.position, assignments=assigned, results=ended, listed=self._statuses.is_whole
         )
         transaction.add(topics.monitor_state, self._partition, rows)
         transaction.after.append(functools.partial(self._counters.diagnostics.update, reports))

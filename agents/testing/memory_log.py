@@ -137,7 +137,8 @@ class MemoryLog:
     async def prepare_deliveries(
         self, topics: Collection[str], afresh: bool = False
     ) -> dict[str, int | str]:
-        return dict.fromkeys(topics, 1)
+        own = self.topics.optional()
+        return {topic: self.partitions if topic in own else 1 for topic in topics}
 
     async def transactor(self, group: str, partition: int) -> "_Transactor":
         if last := self.owners.get((group, partition)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..text import quoted
 
-WORK_PARTITIONS = 64
+WORK_PARTITIONS, LOG_PARTITIONS = 64, 16
 TOPIC_RULE = 'at most 249 of the characters a-z, A-Z, 0-9, ".", "_" and "-", not starting with "_"'
 
 
@@ -51,6 +51,18 @@ class Topics:
         return f"{self.name}.work"
 
     @property
+    def status(self) -> str:
+        return f"{self.name}.status"
+
+    @property
+    def progress(self) -> str:
+        return f"{self.name}.progress"
+
+    @property
+    def logs(self) -> str:
+        return f"{self.name}.logs"
+
+    @property
     def diagnostics(self) -> str:
         return f"{self.name}.diagnostics"
 
@@ -77,6 +89,10 @@ class Topics:
             self.monitor_state,
         )
 
+    def optional(self) -> tuple[str, ...]:
+        """Those that queue pools use if they can."""
+        return self.status, self.progress, self.logs
+
     def is_ours(self, topic: str) -> bool:
         return canonical(topic) in map(canonical, self.all())
 
@@ -84,7 +100,7 @@ class Topics:
         """Why a machine's work cannot go to this topic, if it cannot."""
         if topic is not None and not is_safe(topic):
             return f"Its topic {quoted(topic)} is not a safe name. Use {TOPIC_RULE}."
-        queues = map(canonical, (self.results, self.work) if has_queue else ())
+        queues = map(canonical, (self.results, self.work, *self.optional()) if has_queue else ())
         if topic is not None and (self.is_ours(topic) or canonical(topic) in queues):
             return f"Its topic {quoted(topic)} is one of glbstream's own. Give it another."
         return None

@@ -1,5 +1,6 @@
 """The jobs that ended lately, so that they can be looked up, and named in a later job's `after`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -46,6 +47,9 @@ class EndedJobs:
         self._rows: dict[int, tuple[JobId, bytes]] = {}
         self._latest: dict[JobId, int] = {}  # each id's last row
         self._first = self._count = self._bytes = 0
+
+    def __iter__(self) -> Iterator[JobId]:
+        return iter(self._latest)
 
     def get(self, job_id: JobId) -> EndedJob | None:
         row = self._latest.get(job_id)

@@ -1,6 +1,7 @@
 """One job's state for people, and why it does not run. Nothing here changes anything."""
 
 from collections import Counter
+from collections.abc import Callable
 from itertools import islice
 
 from .... import amounts
@@ -13,6 +14,7 @@ from ..model.room import APART
 from ..state import QueueState
 
 _PARENTS_SEEN = 1000
+_WhyStuck = Callable[[QueueState, JobClass], str]
 
 
 def look_up(state: QueueState, job_id: JobId) -> JobStatus:
@@ -22,14 +24,15 @@ def look_up(state: QueueState, job_id: JobId) -> JobStatus:
     return ended.status if ended else JobStatus(job_id, state.pool.name, "unknown")
 
 
-def status_of(state: QueueState, job: QueueJob) -> JobStatus:
+def status_of(state: QueueState, job: QueueJob, stuck: _WhyStuck | None = None) -> JobStatus:
     """A job that a machine holds ahead of its turn is still waiting."""
     if job.ending:
         return job.ending
     attempts = (*job.past, job.attempt) if job.attempt else job.past
     shown: State = {BLOCKED: "blocked", RUNNING: "running"}.get(job.state, "waiting")  # type: ignore[assignment]
     machine = attempts[-1].machine if attempts else None
-    return _status(state, job, shown, attempts, machine, None, _why(state, job), None)
+    why = _why(state, job, stuck or why_stuck)
+    return _status(state, job, shown, attempts, machine, None, why, None)
 
 
 def status_of_ended(
@@ -70,13 +73,13 @@ def _status(
     )
 
 
-def _why(state: QueueState, job: QueueJob) -> str | None:
+def _why(state: QueueState, job: QueueJob, stuck: _WhyStuck) -> str | None:
     if job.state == RUNNING:
         return None
     if job.state != BLOCKED or not job.block:
         line = state.waiting.line_of(job) if job.state == WAITING else None
         if job.machine == NOWHERE and line and not line.front and not state.machines.able(job):
-            return why_stuck(state, job.job_class)
+            return stuck(state, job.job_class)
         return "It waits for room on a machine."
     if job.block.reason == "after":
         unended = (node for node in islice(job.parents, _PARENTS_SEEN) if not node.ending)

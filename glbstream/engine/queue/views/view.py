@@ -6,7 +6,7 @@ Times are seconds on the pool's clock, which leaves out outages and idle spells.
 import functools
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from msgspec import Struct
@@ -130,6 +130,20 @@ class QueueView:
     def status_of(self, job: QueueJob) -> JobStatus:
         """Of a job that a journal lists as `Moved`, as it stands now."""
         return look_up.status_of(self._state, job)
+
+    def statuses(self, jobs: Iterable[QueueJob]) -> list[JobStatus]:
+        """As `status_of`, for many."""
+        why_stuck = functools.cache(look_up.why_stuck)
+        return [job.ending or look_up.status_of(self._state, job, why_stuck) for job in jobs]
+
+    def statuses_by_id(self, ids: Sequence[JobId]) -> list[JobStatus]:
+        """Of those that the pool knows, in any order."""
+        jobs, ended = self._state.jobs, self._state.ended
+        kept = (ended.get(job_id) for job_id in ids if job_id not in jobs)
+        return self.statuses(filter(None, map(jobs.get, ids))) + [j.status for j in kept if j]
+
+    def ids(self, with_ended: bool) -> list[JobId]:
+        return [*(self._state.ended if with_ended else ()), *self._state.jobs]
 
     def unended(self) -> Iterator[tuple[QueueJob, str | None]]:
         """Each job, with why it does not run, once no machine has anything left to do."""
