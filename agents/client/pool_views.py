@@ -13,6 +13,7 @@ from ..kafka.patience import patiently
 from ..log.columns import Record
 from ..log.outputs import home
 from ..log.protocol import Log, scan
+from ..telemetry.hints import hint
 from .link import Link
 from .look_back import keyed
 
@@ -70,5 +71,5 @@ async def _require(log: Log, topic: str) -> None:
     if not await patiently(lambda: log.count_partitions(topic)):
         raise GlbstreamError(
             f"There is no topic {topic}, or we may not see it. "
-            "Start `glbstream worker`, or check the name and the ACLs."
+            f"Start `{hint('worker')}`, or check the name and the ACLs."
         )
