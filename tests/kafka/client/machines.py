@@ -7,13 +7,15 @@ from typing import NamedTuple
 from ...broker import Child
 from ..deployment import loads, wait_for
 
-# A payload is the seconds to sleep, or "fail" for a final failure, or "hold" until a file is made.
+# A payload is the seconds to sleep, "fail" for a final failure, "hold" until a file is made, or
+# "flood" to print 5 MB.
 SCRIPT = """
 read -r payload
 echo "$GLBSTREAM_JOB_ID $1" >> "$0/runs"
 case $payload in
 '"fail"') echo no good >&2; exit 3;;
 '"hold"') until [ -e "$0/go" ]; do sleep 0.1; done;;
+'"flood"') head -c 5000000 /dev/zero | tr '\\0' x;;
 null) ;;
 *) sleep "$payload";;
 esac

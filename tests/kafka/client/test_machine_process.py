@@ -75,10 +75,19 @@ def test_a_handler_may_fork_and_its_forks_hold_no_connection(shared, machines, p
         results = machines.results(8).values()
         assert [result["result"] for result in results] == [[True, 0]] * 8
         machines.send({"bad": "The last line."})
-        machines.results(9)
+        assert "in handler" in machines.results(9)["bad"]["traceback"]
         assert shared.run("job", "bad", "--pool", pool).stdout.count('The last line."') == 2
         m.terminate()
         assert m.wait(60) == 0, m.output()
+
+
+def test_output_that_is_cut_fits_through_kafka_and_its_result_says_so(machines):
+    machines.start("m")
+    machines.send({"j": "flood"})
+    result = machines.results(1)["j"]
+    assert (result["status"], result["result"][-4:]) == ("finished", "xm.0")
+    assert len(result["result"]) > 800_000
+    assert "5,000,003 bytes" in result["note"]
 
 
 def test_a_welcome_with_a_shorter_timeout_cuts_the_sleep_short(shared, machines, pool):
