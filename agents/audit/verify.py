@@ -2,16 +2,17 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from glbstream import codec
 from glbstream.engine.effects import Forward, Inputs, Output
 from glbstream.events import Assignment, Event, Job, Order, Rejection, Result
+from glbstream.rules import QUEUE_RULES
 from glbstream.settings import settings_of
 from glbstream.text import quoted
 
-from ..log.columns import Columns, Record
+from ..log.columns import NO_RECORDS, Columns, Record
 from ..log.outputs import (
     FORWARDED,
     DeadLetter,
@@ -22,7 +23,7 @@ from ..log.outputs import (
     number,
 )
 from ..log.protocol import Log, scan
-from ..partition import store
+from ..partition.checkpoint import Checkpoint, change_of_rules, first_checkpoint
 from ..partition.driver import Driver
 from ..partition.eras import Era, eras_in
 from ..partition.store import read_changelog
@@ -37,6 +38,7 @@ class _Due:
     exact: Output | None
     event: Event | Rejection | None = None
     is_needed: bool = True
+    may_wait: bool = False  # whether a result answers it too
 
     def __str__(self) -> str:
         about = self.event or (self.exact and self.exact.body)
@@ -78,13 +80,19 @@ class _Audit:
         self._driver = Driver(log, partition)
         self._due: dict[_Key, list[_Due]] = {}
         self._answered = bytearray()  # a flag for each offset of the span that has been read
+        self._counted = bytearray()  # and one for each that was not replayed
         self._ended: set[int] = set()  # with no replay, the jobs that have had a result
-        self._seqs: dict[str, int] = {}
+        self._seqs: dict[str, int] = {}  # with no replay, each pool's next
+        self._last_seqs: dict[str, int] = {}  # what those should come to
+        self._has_first_seqs = False
+        # Where the replay of queue pools can begin, if they ran under older rules.
+        self._checkpoint: Checkpoint | None = None
+        self._knows_unended = False  # whether there is one, which says what jobs need no result yet
 
     @classmethod
     async def open(cls, log: Log, partition: int, findings: Findings) -> "_Audit":
         table, _ = await read_changelog(log, partition, with_pools=False)
-        eras, position = eras_in(store.read(table.records)[1]), table.position
+        eras, position = eras_in(table.own()), table.position
         start, end = await log.bounds(log.topics.jobs, partition)
         if not eras or not position:
             if start < end:
@@ -123,8 +131,10 @@ class _Audit:
             await OutputReader.open(log, log.topics.assignments, partition, as_assignment),
             await OutputReader.open(log, log.topics.dead_letters, partition, as_dead_letter),
         ]
-        if any(pool.load == "queue" for era in self._eras for pool in era.pools.values()):
+        if any(map(_has_queue, self._eras)):
             readers.append(await OutputReader.open(log, log.topics.results, partition, as_result))
+        self._has_first_seqs = self.is_whole and readers[0].complete_from == 0
+        await self._find_checkpoint()
         async for records in scan(log, log.topics.jobs, partition, self.span.start):
             _count_forwards(records, forwards)
             if records := [record for record in records if record.offset in self.span]:
@@ -134,6 +144,8 @@ class _Audit:
                 # A `done` or a machine event may have a dead letter, but needs none.
                 self._due = {key: own for key, own in self._due.items() if own[0].is_needed}
                 progress(self._findings.checked + self._findings.counted)
+        if self._checkpoint or self._driver.skipped:
+            await asyncio.to_thread(self._take_over)
         later = (await read_changelog(log, partition, with_pools=False))[0].position
         for reader in readers:
             while answers := await reader.take_any():
@@ -147,17 +159,62 @@ class _Audit:
                 )
         self._report_missing(readers)
 
+    async def _find_checkpoint(self) -> None:
+        older = [era for era in self._eras if era.rules < QUEUE_RULES]
+        if self.is_whole and any(map(_has_queue, older)):
+            change = change_of_rules(self._eras)
+            offset = change.offset if change else self.span.stop
+            found = await first_checkpoint(self._log, self._partition, offset, older[-1])
+            if found and found.offset <= self.span.stop:
+                self._checkpoint, self._knows_unended = found, True
+
+    def _take_over(self) -> None:
+        """Go on with the dispatcher's queue pools, in place of those that were not replayed."""
+        driver, checkpoint, self._checkpoint = self._driver, self._checkpoint, None
+        for _ in (
+            driver.through(NO_RECORDS, checkpoint.offset, checkpoint.eras) if checkpoint else ()
+        ):
+            pass
+        names = sorted(driver.take_over(checkpoint.pools if checkpoint else {}))
+        for pool in filter(None, map(driver.pools.get, names)):
+            self._last_seqs[pool.name] = pool.counts.jobs
+            for job in pool.queue.state.jobs.values() if pool.queue else ():
+                self._due.pop((job.offset, job.offset, False), None)
+                if job.offset in self._ended:
+                    self._fault("doubled", job.offset, f"job {quoted(job.id)} has a result already")
+                self._ended.add(job.offset)
+        if names:
+            others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+            stop = checkpoint.offset if checkpoint else self.span.stop
+            self._findings.limits.append(
+                f"Partition {self._partition}: the queue pool {quoted(names[0])}{others} ran under "
+                f"older rules, so no choices were replayed there before offset {stop:,}. Each job "
+                "was checked for one result, and seq for no gap."
+            )
+
     def _expect(self, records: Sequence[Record], forwards: Counter[tuple[int, int]]) -> None:
-        stop, driver = records[-1].offset + 1, self._driver
-        self._answered += bytes(stop - self.span.start - len(self._answered))
-        for part in driver.through(Columns.of(records), stop, self._eras):
+        stop, columns, checkpoint = records[-1].offset + 1, Columns.of(records), self._checkpoint
+        for flags in (self._answered, self._counted):
+            flags += bytes(stop - self.span.start - len(flags))
+        if checkpoint and checkpoint.offset <= stop:
+            earlier, columns = columns.split(checkpoint.offset)
+            self._replay(
+                self._driver.through(earlier, checkpoint.offset, checkpoint.eras), forwards
+            )
+            self._take_over()
+        self._replay(self._driver.through(columns, stop, self._eras), forwards)
+
+    def _replay(self, parts: Iterable[Columns], forwards: Counter[tuple[int, int]]) -> None:
+        for part in parts:
             if self.is_whole:
-                applied = driver.apply(part)
-                self._findings.checked += len(part)
+                applied = self._driver.apply(part)
+                counted = sum(map(len, applied.skipped.values()))
             else:
-                applied, shares = driver.route(part)
-                self._expect_any(applied.inputs, shares)
-                self._findings.counted += len(part)
+                applied, applied.skipped = self._driver.route(part)
+                counted = len(part)
+            self._expect_any(applied.inputs, applied.skipped)
+            self._findings.checked += len(part) - counted
+            self._findings.counted += counted
             for output in applied.outputs:
                 cause = applied.inputs.offsets[output.cause]
                 if isinstance(output.body, Forward):
@@ -168,15 +225,23 @@ class _Audit:
                     self._due.setdefault(key, []).append(_Due(output))
 
     def _expect_any(self, inputs: Inputs, shares: Mapping[str, Sequence[int]]) -> None:
-        """With no replay, a job must have one answer, unless it may wait in a queue."""
+        """With no replay, a job must have one answer, unless it may still wait in a queue."""
         for pool, places in shares.items():
             settings = (settings_of(era.pools, pool) for era in self._eras)
             may_wait = any(own and own.load == "queue" for own in settings)
+            if self._has_first_seqs:
+                replayed = self._driver.pools.get(pool)
+                self._seqs.setdefault(pool, replayed.counts.jobs if replayed else 0)
             for place in places:
                 event, offset = inputs.events.event(place), inputs.offsets[place]
                 exact = Output(event, (), place) if isinstance(event, Rejection) else None
-                is_needed = exact is not None or (isinstance(event, Job) and not may_wait)
-                self._due[offset, offset, False] = [_Due(exact, event, is_needed)]
+                # A job that repeats a retry is ignored.
+                is_needed = isinstance(event, Job) and (
+                    not may_wait or (self._knows_unended and event.retry_of is None)
+                )
+                due = _Due(exact, event, is_needed or exact is not None, may_wait)
+                self._due[offset, offset, False] = [due]
+                self._counted[offset - self.span.start] = 1
 
     def _match(self, answers: Sequence[Published]) -> None:
         for answer in answers:
@@ -184,7 +249,11 @@ class _Audit:
             key, place = (cause, offset, isinstance(answer, Result)), cause - self.span.start
             if 0 <= cause < self.span.start:
                 continue
-            if not self.is_whole and answer.cause is not None and cause in self.span:
+            if (
+                answer.cause is not None
+                and 0 <= place < len(self._counted)
+                and self._counted[place]
+            ):
                 self._check_queued(answer)
             elif key in self._due:
                 due = self._due[key].pop(0)
@@ -193,17 +262,22 @@ class _Audit:
                 self._answered[place] = 1
                 if difference := self._difference(due, answer):
                     self._fault("different", offset, f"{due} {difference}")
-            elif 0 <= place < len(self._answered) and self._answered[place]:
+            elif self._is_answered(cause):
                 self._fault("doubled", offset, f"it has another answer: {_describe(answer)}")
             else:
                 self._fault("forged", offset, f"no job there calls for {_describe(answer)}")
+
+    def _is_answered(self, offset: int) -> bool:
+        place = offset - self.span.start
+        return 0 <= place < len(self._answered) and bool(self._answered[place])
 
     def _check_queued(self, answer: Published) -> None:
         """All that can be said of a queue pool's output with no replay."""
         if isinstance(answer, Assignment) and (gap := self._gap(answer)):
             self._fault("different", answer.offset, f"job {quoted(answer.id)} {gap}")
         elif isinstance(answer, Result):
-            if answer.offset in self._ended:
+            self._due.pop((answer.offset, answer.offset, False), None)
+            if answer.offset in self._ended or self._is_answered(answer.offset):
                 self._fault("doubled", answer.offset, f"it has another answer: {_describe(answer)}")
             self._ended.add(answer.offset)
 
@@ -239,12 +313,17 @@ class _Audit:
         for (cause, offset, is_result), dues in sorted(self._due.items()):
             for due in dues:
                 kind = due.exact and type(due.exact.body)
-                possible = [readers[_READERS.index(kind)]] if kind else readers[:2]
+                possible = readers if due.may_wait else readers[:2]
+                possible = [readers[_READERS.index(kind)]] if kind else possible
                 if any(cause < reader.complete_from for reader in possible):
                     unknown += 1
                 else:
-                    lack = "result" if is_result else "answer"
+                    lack = "result" if is_result or (due.may_wait and not kind) else "answer"
                     self._fault("missing", offset, f"{due} has no {lack}")
+        for pool, last in self._last_seqs.items():
+            if (seq := self._seqs.get(pool, last)) < last:
+                what = f"pool {quoted(pool)} has no assignment with the seq {seq}"
+                self._fault("missing", self.span.start, what)
         if unknown:
             self._findings.limits.append(
                 f"Partition {self._partition}: {unknown:,} records are older than the answers that "
@@ -253,6 +332,10 @@ class _Audit:
 
     def _fault(self, kind: str, offset: int, what: str) -> None:
         self._findings.fault(kind, self._partition, offset, what)
+
+
+def _has_queue(era: Era) -> bool:
+    return any(pool.load == "queue" for pool in era.pools.values())
 
 
 def _describe(answer: Published) -> str:

@@ -34,6 +34,7 @@ from ..telemetry.counters import Counters
 from ..telemetry.logger import logger
 from .followers import Leader, PublishedOutputs, compare
 from .statuses import Statuses, WatchedCards
+from .takeover import Takeover
 
 _REPORT_EVERY = 1.0
 _COMMIT_BYTES = 8_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
@@ -67,6 +68,7 @@ class Monitor:
     async def start(self) -> None:
         self._leader = await Leader.open(self._log, self._partition)
         self._closing.push_async_callback(self._leader.aclose)
+        self._takeover = Takeover(self._replica, self._cards, self._leader)
         log, partition, (assigned, ended) = self._log, self._partition, await self._resume()
         self._assignments = PublishedOutputs(
             log, log.topics.assignments, partition, assigned, codec.decode_assignment
@@ -118,6 +120,7 @@ class Monitor:
             for name, stored in pools.items():
                 self._store.write(name, stored.records())
         eras = replica.restore(pools, own)
+        self._takeover.restore(own)
         for name, pool in replica.pools.items():
             card = Scorecard.restore(pool, pools[name]) if scored else Scorecard(pool)
             self._cards[name] = card
@@ -136,14 +139,21 @@ class Monitor:
         await self._leader.poll(
             wait if self._leader.position <= self.position < self._ahead_to else 0
         )
-        stop = max(self.position, min(self._ahead_to, self._leader.position))
+        await self._takeover.prepare(self._log, self._partition, self.position)
+        limit, eras = self._leader.position, self._leader.eras
+        if checkpoint := self._takeover.checkpoint:
+            limit, eras = checkpoint.offset, checkpoint.eras
+        stop = max(self.position, min(self._ahead_to, limit))
         if len(self._ahead) > (size := self._pace.slice_size(self._replica.pools)):
             stop = min(stop, int(self._ahead.offsets[size]))
         if any(pool.load == "queue" for era in self._leader.eras for pool in era.pools.values()):
             await self._statuses.check()
         async with self.lock:
-            if stop > self.position or self._leader.eras[-1:] != [self._replica.era]:
-                await self._count(stop)
+            if stop > self.position or eras[-1:] != [self._replica.era]:
+                await self._count(stop, eras)
+            if checkpoint and self.position == checkpoint.offset:
+                await in_thread(self._takeover.complete, self._store)
+                self._committed = -1
             is_due = time.monotonic() >= self._committed_at + self.report_every
             if not self.is_idle and (is_due or self._unsaved_bytes > _COMMIT_BYTES):
                 return await in_thread(self._report)
@@ -160,10 +170,10 @@ class Monitor:
     @property
     def is_idle(self) -> bool:
         is_saved = self.position == self._committed and self._replica.era is self._saved_era
-        return is_saved and self._statuses.is_idle
+        return is_saved and self._statuses.is_idle and not self._takeover.is_due
 
-    async def _count(self, stop: int) -> None:
-        start, assigned, ended = await in_thread(self._replay, stop)
+    async def _count(self, stop: int, eras: list[Era]) -> None:
+        start, assigned, ended = await in_thread(self._replay, stop, eras)
         if start >= stop:
             self.position = stop
             return
@@ -174,10 +184,10 @@ class Monitor:
         await in_thread(self._score, assignments.published, differing)
         self.position = stop
 
-    def _replay(self, stop: int) -> tuple[int, list[Output], list[Output]]:
+    def _replay(self, stop: int, eras: list[Era]) -> tuple[int, list[Output], list[Output]]:
         """Returns where the events that count begin, and their assignments and results."""
         records, self._ahead = self._ahead.split(stop)
-        replica, eras = self._replica, self._leader.eras
+        replica = self._replica
         start, assigned, ended = self.position, list[Output](), list[Output]()
         entered, began = replica.era.place if replica.era else (-1, 0), time.monotonic()
         fresh = [era for era in eras if era.fresh and entered < era.place and era.offset <= stop]
@@ -195,6 +205,9 @@ class Monitor:
     def _score(
         self, published: Sequence[Assignment], differing: Sequence[Assignment | Result]
     ) -> None:
+        if skipped := self._replica.skipped:
+            published = [output for output in published if output.pool not in skipped]
+            differing = [output for output in differing if output.pool not in skipped]
         by_pool: dict[str, list[Assignment]] = {}
         for assignment in published:
             by_pool.setdefault(assignment.pool, []).append(assignment)
@@ -218,6 +231,7 @@ class Monitor:
         transaction, reports = Transaction(self.position), {}
         if replica.era and replica.era is not self._saved_era:
             self._store.write(None, replica.era.record(0))
+        self._store.write(None, self._takeover.save())
         for name, changes in replica.save()[0].items():
             card = self._cards[name]
             self._store.write(name, changes | card.save())

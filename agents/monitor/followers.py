@@ -47,7 +47,7 @@ class Leader:
             self.position = position.offset
         if self._table.records != self._seen:
             self._seen = dict(self._table.records)
-            self.eras = eras_in(store.read(self._seen)[1])
+            self.eras = eras_in(self._table.own())
 
 
 class PublishedOutputs(Generic[T]):

@@ -2,8 +2,8 @@
 `verify` compare that with what was published.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,8 @@ from glbstream.codec.stored import Changes, Stored
 from glbstream.engine.effects import Effects, Forward, Inputs, Output
 from glbstream.engine.pools import Pools
 from glbstream.events import Notice, Rejection
+from glbstream.rules import QUEUE_RULES
+from glbstream.settings import settings_of
 
 from ..log.columns import Columns
 from ..log.outputs import home
@@ -36,6 +38,7 @@ class Applied:
     records: Columns
     inputs: Inputs
     outputs: list[Output]
+    skipped: dict[str, Sequence[int]] = field(default_factory=dict)  # places, by pool
 
     def of(self, kind: type) -> list[Output]:
         """The outputs whose bodies are of one class."""
@@ -63,6 +66,8 @@ class Driver:
         self._cards = cards
         self.pools = Pools({}, log.topics, None if cards is None else cards.add)
         self.era: Era | None = None
+        # Queue pools that have met older rules. They take no event until `take_over` replaces them.
+        self.skipped: set[str] = set()
         self._topics, self._partition, self._partitions = log.topics, partition, log.partitions
         self._unsaved = Effects()  # since the last save, but for the outputs
 
@@ -75,10 +80,12 @@ class Driver:
     def enter(self, era: Era) -> None:
         if era.fresh:
             self.pools.clear()
+            self.skipped.clear()
             if self._cards:
                 self._cards.clear()
             self._unsaved = Effects()
         self.adopt(era)
+        self._skip(self.pools)
 
     def adopt(self, era: Era) -> None:
         """Take an era's settings. `greedy` stands in for a policy that has been uninstalled."""
@@ -96,6 +103,9 @@ class Driver:
     def apply(self, records: Columns) -> Applied:
         """Apply the events of the pools that live here, and send the others home."""
         applied, shares = self.route(records)
+        self._skip(shares)
+        if self.skipped:
+            applied.skipped = {name: shares.pop(name) for name in self.skipped & shares.keys()}
         effects = self.pools.apply(applied.inputs, shares)
         self._keep(effects)
         strays = applied.outputs
@@ -128,10 +138,27 @@ class Driver:
                 self.enter(era)
         yield from self._slices(records)
 
+    def take_over(self, stored: Mapping[str, Stored]) -> set[str]:
+        """Replace the skipped pools by the dispatcher's, as they were here. Returns their names."""
+        names, self.skipped = self.skipped, set()
+        for name in names:
+            self.pools.pop(name, None)
+            self._unsaved.changed.pop(name, None)
+        self.pools.restore({name: stored[name] for name in names if name in stored})
+        self._unsaved.changed |= {name: self.pools[name] for name in names if name in stored}
+        return names
+
     def save(self) -> tuple[dict[str, Changes], list[tuple[str, Notice]]]:
         """The changes of state since the last call, and the notices that go with them."""
         unsaved, self._unsaved = self._unsaved, Effects()
         return unsaved.changes(), unsaved.notices
+
+    def _skip(self, names: Iterable[str]) -> None:
+        pools = self.pools
+        for name in names if pools.rules < QUEUE_RULES else ():
+            settings = settings_of(pools.settings, name)
+            if (settings and settings.load == "queue") or (name in pools and pools[name].queue):
+                self.skipped.add(name)
 
     def _slices(self, records: Columns) -> Iterator[Columns]:
         size = slice_size(self.pools)

@@ -50,6 +50,11 @@ class Changelog:
         self._open: dict[bytes, bytes | None] = {}
 
     def feed(self, records: Iterable[Record]) -> None:
+        for _ in self.commits(records):
+            pass
+
+    def commits(self, records: Iterable[Record]) -> Iterator[None]:
+        """Take in some records, and pause at the end of each transaction."""
         for record in records:
             key = record.key or b""
             if key == _POSITION_KEY:
@@ -60,6 +65,7 @@ class Changelog:
                     else:
                         self.records[key] = value
                 self._open.clear()
+                yield
             elif self._with_pools or key.startswith(_PARTITIONS_OWN):
                 self._open[key] = record.value
 
@@ -82,6 +88,11 @@ class Changelog:
                 f"It has {len(self.records):,} records where there should be {position.records:,}."
             )
         return position
+
+    def own(self) -> Stored:
+        """The records that belong to no pool."""
+        own = {key: part for key, part in self.records.items() if key.startswith(_PARTITIONS_OWN)}
+        return read(own)[1]
 
     def take(self) -> tuple[dict[str, Stored], Stored]:
         """As `read`, but the records are given up, so that what is restored can replace them."""

@@ -92,6 +92,17 @@ class Scorecard:
         self._count_finished()
         return self._hindsight
 
+    def follow(self, pool: PoolCore) -> None:
+        """Go on with a later state of the same queue pool. What came between is not counted."""
+        self.pool, pool.keeps_journal = pool, True
+        self.meter.follow(pool)
+        for index, member in enumerate(pool.fleet.members):
+            known = self._fleet.members[index] if index < len(self._fleet) else None
+            if member != known:
+                is_new = known is None or known.name != member.name
+                self.read([MachineChanged(index, member, is_new, None, pool.counts.jobs, pool.now)])
+        self.read([pool.standing(with_open_jobs=False)])
+
     def read(self, journal: Iterable[Fact]) -> None:
         for fact in journal:
             if type(fact) is EndedAttempt:

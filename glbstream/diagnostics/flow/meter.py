@@ -47,6 +47,11 @@ class FlowMeter:
         for index in range(len(self._fleet) if self._view else 0):
             self._busy.clear(index)
 
+    def follow(self, pool: PoolCore) -> None:
+        """Go on with a later state of the same queue pool."""
+        assert pool.queue
+        self._pool, self._view = pool, pool.queue.view
+
     def read(self, fact: Fact) -> None:
         if type(fact) is EndedAttempt:
             self._attempt_ended(fact)
