@@ -1,0 +1,130 @@
+"""A burst of jobs under a short `job_timeout` must fail and repeat no job, in any pool.
+
+    python -m bench.queues.burst
+
+Two queue pools share one partition, and real machines serve both. One has steady work of 0.2 s
+a job. The other is sent the whole burst at once, which puts the dispatcher far behind.
+"""
+
+import asyncio
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+from glbstream import Assignment
+from glbstream.agents import Client
+from glbstream.agents.telemetry import logger
+from tests.broker import Cluster
+from tests.kafka.deployment import Deployment, loads
+
+from ..machines import rig
+from ..report import table
+from ..rig import BROKER_JVM
+
+POOLS = {"burst": 256, "neighbour": 4}  # with the slots of each one's two machines
+TIMEOUT, SECONDS, STEADY_EVERY = 3, 0.2, 0.05
+_SENT_AT_ONCE = 50_000
+
+
+async def serve(config: str, pool: str, name: str) -> None:
+    """Each run is noted in a file, so that a repeat shows even if it is never reported."""
+
+    async def handle(job: Assignment) -> None:
+        print(job.id, file=runs)
+        await asyncio.sleep(job.payload or 0)
+
+    with (Path(config).parent / f"{pool}.{name}.runs").open("w", buffering=1) as runs:
+        async with Client(config) as client:
+            await client.serve(name, handle, pool=pool, slots=POOLS[pool])
+
+
+def send(deployment: Deployment, jobs: int) -> tuple[dict[str, int], float]:
+    """Returns how many jobs each pool was sent, and the seconds until the burst had ended."""
+    sent, has_ended = {"burst": jobs, "neighbour": 0}, threading.Event()
+
+    def keep_sending() -> None:
+        producer = deployment.producer()
+        while not has_ended.wait(STEADY_EVERY):
+            job = {"id": sent["neighbour"], "pool": "neighbour", "payload": SECONDS}
+            deployment.send([job], producer=producer)
+            sent["neighbour"] += 1
+
+    (steady := threading.Thread(target=keep_sending)).start()
+    try:
+        deployment.await_records("results", 20)
+        began = time.monotonic()
+        for first in range(0, jobs, _SENT_AT_ONCE):
+            numbers = range(first, min(first + _SENT_AT_ONCE, jobs))
+            # One in a hundred takes as long as the neighbour's, and the rest take no time.
+            deployment.send(
+                {"id": n, "pool": "burst", "payload": SECONDS * (n % 100 == 0)} for n in numbers
+            )
+        while len(deployment.read("results")) < jobs + sent["neighbour"] - 1000:
+            if time.monotonic() > began + 1800:
+                sys.exit("The burst did not end within half an hour.")
+            time.sleep(2)
+    finally:
+        has_ended.set()
+        steady.join()
+    deployment.await_records("results", sum(sent.values()), 600)
+    return sent, time.monotonic() - began
+
+
+def tally(deployment: Deployment, sent: dict[str, int]) -> list[list[int]]:
+    """For each pool: its jobs, those that finished, its assignments, runs, and jobs that ran."""
+    results = [loads(record.value()) for record in deployment.read("results")]
+    finished = Counter(result["pool"] for result in results if result["status"] == "finished")
+    assigned = Counter(loads(record.value())["pool"] for record in deployment.read("assignments"))
+    rows = []
+    for pool, jobs in sent.items():
+        runs = [
+            id
+            for own in deployment.directory.glob(f"{pool}.*.runs")
+            for id in own.read_text().split()
+        ]
+        rows.append([jobs, finished[pool], assigned[pool], len(runs), len(set(runs))])
+    return rows
+
+
+def longest_lag(deployment: Deployment) -> float:
+    """The most seconds from an event's being sent to the result that it caused being written."""
+    times = {record.offset(): record.timestamp()[1] for record in deployment.read("jobs")}
+    results = deployment.read("results")
+    return max(own.timestamp()[1] - times[loads(own.value())["cause"]] for own in results) / 1000
+
+
+def main() -> None:
+    flags = rig.parser(__doc__)
+    flags.add_argument("--jobs", type=int, default=300_000)
+    flags.add_argument("--serve", nargs=3, metavar=("CONFIG", "POOL", "NAME"), help="Be a machine.")
+    arguments = flags.parse_args()
+    if arguments.serve:
+        logger.configure()
+        return asyncio.run(serve(*arguments.serve))
+    with ExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        cluster = Cluster(directory / "kafka", jvm=BROKER_JVM)
+        broker = arguments.broker or stack.enter_context(cluster).address
+        deployment = stack.enter_context(Deployment(broker, directory))
+        pools = {pool: {"load": "queue", "job_timeout": TIMEOUT} for pool in POOLS}
+        deployment.configure(pools, partitions=1)
+        deployment.worker().ready()
+        program = ["-m", "bench.queues.burst", "--serve", deployment.config]
+        for machine in [rig.start(deployment, p + m, *program, p, m) for p in POOLS for m in "ab"]:
+            rig.await_welcome(machine)
+        sent, seconds = send(deployment, arguments.jobs)
+        rows, lag = tally(deployment, sent), longest_lag(deployment)
+    table(
+        ["Pool", "Jobs", "Finished", "Assignments", "Runs", "Jobs that ran"],
+        [[pool, *(f"{count:,}" for count in row)] for pool, row in zip(sent, rows, strict=True)],
+    )
+    print(f"It took {seconds:.0f} s, and the dispatcher was up to {lag:.1f} s behind.")
+    sys.exit(any(len(set(row)) > 1 for row in rows) and "A job failed, or ran twice.")
+
+
+if __name__ == "__main__":
+    main()

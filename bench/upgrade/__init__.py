@@ -1,0 +1,1 @@
+"""This release against the last one."""
