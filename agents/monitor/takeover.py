@@ -59,6 +59,7 @@ class Takeover:
             card, pool = cards.get(name), replica.pools.get(name)
             if card and pool and card.pool.queue and pool.queue:
                 card.follow(pool)
+                cards[name] = card  # Its jobs' statuses are listed anew.
             else:
                 cards.pop(name, None)
         for owner, kind, number in store.names():

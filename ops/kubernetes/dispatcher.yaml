@@ -33,7 +33,7 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 5
           resources:
-            requests: { cpu: 500m, memory: 768Mi }
+            requests: { cpu: 500m, memory: 3Gi } # for a full queue; see docs/guide/operations.md
           securityContext:
             runAsNonRoot: true
             runAsUser: 10001

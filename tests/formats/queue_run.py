@@ -18,7 +18,7 @@ POOLS = {
         "job_timeout": 12,
         "lead": 3,
         "shares": {"research": 2},
-        "limits": {"payments": {"at_once": 1, "per_second": 0.5}, "customer:*": {"at_once": 1}},
+        "limits": {"payments": {"at_once": 1, "per_second": 0.1}, "customer:*": {"at_once": 1}},
     }
 }
 SECONDS, STOP = 90, 40

@@ -33,6 +33,15 @@ def test_the_variables_make_a_queue_pool(monkeypatch):
     assert (settings.has_queue, settings.listen) == (True, "0.0.0.0:6066")
 
 
+@pytest.mark.parametrize("name", ["dispatcher", "monitor"])
+def test_a_full_queue_fits_the_memory_that_is_requested(name):
+    """By the rule in docs/guide/operations.md, which `python -m bench.queues.payloads` measures."""
+    pool, pod = Settings().pools["default"], MANIFESTS[f"Deployment glbstream-{name}"]["spec"]
+    requested = pod["template"]["spec"]["containers"][0]["resources"]["requests"]["memory"]
+    needed = 500e6 + 100e6 + 1500 * pool.max_waiting + pool.max_waiting_bytes
+    assert needed <= int(requested.removesuffix("Gi")) * 2**30
+
+
 @pytest.mark.parametrize("name", ["dispatcher", "monitor", "fleet-cpu"])
 def test_each_command_parses_and_has_time_to_stop(name):
     pod = MANIFESTS[f"Deployment glbstream-{name}"]["spec"]["template"]["spec"]

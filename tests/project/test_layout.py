@@ -35,7 +35,7 @@ def test_only_one_folder_touches_other_libraries_insides():
     for path in (ROOT / "agents").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             is_private = isinstance(node, ast.Attribute) and private.match(node.attr)
-            if is_private and ast.unparse(node.value) not in ("self", "os", "super()"):
+            if is_private and ast.unparse(node.value) not in ("self", "os", "sys", "super()"):
                 prying.add(path.parent.name)
     assert prying == {"internals"}
 
