@@ -146,7 +146,8 @@ class Resume(Struct, frozen=True, omit_defaults=True, tag="resume"):
 class Heartbeat(Struct, frozen=True, omit_defaults=True, tag="heartbeat"):
     """A machine's process is alive. `holding` has the seqs of the assignments that it has.
 
-    One that gives its jobs their assignments' `inputs` says that its `protocol` is 2.
+    One that gives its jobs their assignments' `inputs` says that its `protocol` is 2. `seen` is
+    above the seq of each job that has reached it. It gets none while `declared` is false.
     """
 
     name: Name
@@ -154,6 +155,8 @@ class Heartbeat(Struct, frozen=True, omit_defaults=True, tag="heartbeat"):
     holding: list[Seq] | None = None
     pool: Name = "default"
     protocol: int = 1
+    seen: Seq | None = None
+    declared: bool = True
 
 
 class Leave(Struct, frozen=True, omit_defaults=True, tag="leave"):

@@ -78,8 +78,8 @@ class Rig:
     def start(self, name, instance="1", holding=None, **fields):
         return self.send("machine", name=name, **fields) + self.beat(name, instance, holding)
 
-    def beat(self, name, instance="1", holding=None):
-        return self.send("heartbeat", name=name, instance=instance, holding=holding)
+    def beat(self, name, instance="1", holding=None, **fields):
+        return self.send("heartbeat", name=name, instance=instance, holding=holding, **fields)
 
     def done(self, assignment, **fields):
         return self.send("done", id=assignment.id, seq=assignment.seq, **fields)

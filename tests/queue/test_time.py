@@ -121,3 +121,32 @@ def test_a_job_that_cannot_have_started_goes_back():
     rig.start("b")
     rig.beat("a", holding=[0, 1])
     assert placed(rig.beat("a", holding=[0])) == [("next", "b", 1)]
+
+
+def test_a_recalled_job_whose_order_is_still_on_its_way_does_not_go_elsewhere():
+    rig = quick_pool(holding=[])
+    rig.start("b", slots=30)
+    assert len(rig.advance(1)) == 19
+    assert not placed(rig.beat("a", holding=[4], seen=5))
+    assert ended(rig.done(rig.assignments[5])) == [(1, "finished", 1)]
+    assert len(placed(rig.beat("a", holding=[4], seen=24))) == 18
+
+
+@pytest.mark.parametrize(("seen", "seconds"), [(1, 0), (0, 30)])
+def test_a_cancelled_job_keeps_its_room_while_its_order_may_be_on_its_way(seen, seconds):
+    rig = Rig()
+    rig.start("a", holding=[])
+    rig.send(id="cancelled")
+    rig.send(id="next")
+    rig.send("cancel", id="cancelled")
+    while not placed(rig.beat("a", holding=[], seen=seen)):
+        rig.advance(1)
+    assert rig.now == seconds
+
+
+def test_a_new_process_gets_no_job_until_it_has_said_what_it_has():
+    rig = Rig()
+    rig.start("a", has={"gpu": 4})
+    rig.beat("a", "2", declared=False)
+    assert (rig.send(id="wide", needs={"gpu": 4}), rig.send(id="plain")) == ([], [])
+    assert placed(rig.start("a", "2", has={"gpu": 1})) == [("plain", "a", 1)]

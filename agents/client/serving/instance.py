@@ -69,6 +69,7 @@ class Instance:
         self._running: dict[int, Attempt] = {}
         self._borrowers: set[Borrower] = set()
         self._busy_slots = 0
+        self._seen = 0  # above the seq of each job that it has been given
         self._outgoing: list[Row] = []
         self._unstarted: list[int] | None = None  # for the next `leave`, if one is due
         self._is_beat_due = self._is_notified = self._is_declared = False
@@ -100,7 +101,10 @@ class Instance:
             name, pool = self.machine.name, self.machine.pool
             if self._is_beat_due:
                 holding = [*self._running, *self._waiting]
-                rows.append(beat := row_of(Heartbeat(name, self.id, holding, pool, _PROTOCOL))[1])
+                heartbeat = Heartbeat(
+                    name, self.id, holding, pool, _PROTOCOL, self._seen, self._is_declared
+                )
+                rows.append(beat := row_of(heartbeat)[1])
                 # The pool must know the instance before it leaves. From the beat after that, it
                 # sees which orders were still on their way, and takes those jobs back too.
                 if self._unstarted is not None:
@@ -230,6 +234,7 @@ class Instance:
 
     def _take(self, attempt: Attempt) -> None:
         seq = attempt.assignment.seq
+        self._seen = max(self._seen, seq + 1)
         if seq in self._running or seq in self._waiting:
             return
         if self.is_leaving or self._busy_slots >= self._slots:

@@ -28,7 +28,7 @@ _JOB_DEFAULTS = dict(zip(_JOB_FIELDS[::-1], QueueJob.__struct_defaults__[::-1], 
 _MACHINE_FIELDS = "since retired is_forgotten failures failed_kinds is_deaf rests rests_until audit"
 _PROCESS_FIELDS = (
     "instance heard protocol timeout welcome told is_lost has_left newest_held written_off "
-    "blocked missing stall stall_seq"
+    "blocked missing stall stall_seq is_declared"
 )
 # The stored fields that are more than plain values.
 _TYPES: dict[str, Any] = {

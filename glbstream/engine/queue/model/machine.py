@@ -44,7 +44,7 @@ class WrittenOff(Struct, omit_defaults=True):
     uses: tuple[str, ...] = ()
     offset: int = -1  # of the event that handed it out
     was_stopped: bool = False  # whether its machine has been told to stop it
-    was_absent: bool = False  # from one heartbeat
+    absent: float | None = None  # since when its machine's heartbeats have left it out
 
 
 @dataclass(slots=True, eq=False)
@@ -59,6 +59,7 @@ class Process:
     told: float | None = None  # the `machine_timeout` that it was welcomed with
     is_lost: bool = False
     has_left: bool = False
+    is_declared: bool = True  # If not, what is known of the machine came from another process.
     newest_held: int | None = None  # the highest seq that it has shown; None if it has no `holding`
     written_off: dict[int, WrittenOff] = field(default_factory=dict)  # by seq; they take its room
     blocked: float = 0.0  # since when there have been any
@@ -73,6 +74,10 @@ class Process:
 
     def jobs(self) -> list[QueueJob]:
         return [*self.running.values(), *self.held.values()]
+
+    @property
+    def is_starting(self) -> bool:
+        return not (self.is_declared or self.is_lost or self.has_left)
 
 
 @dataclass(slots=True, eq=False)
@@ -140,8 +145,8 @@ MACHINE_STATES: tuple[tuple[str, float, Callable[[QueueMachine], object]], ...] 
     ("forgotten", _NONE, lambda m: m.is_forgotten),
     # By a machine event. Its attempts have failed.
     ("removed", _NONE, lambda m: m.member.state == "removed"),
-    # Declared, and yet to send a heartbeat.
-    ("silent", _NONE, lambda m: m.process is None),
+    # Yet to send a heartbeat, or to say what it now has.
+    ("silent", _NONE, lambda m: m.process is None or m.process.is_starting),
     # Stopping or stopped in good order. Only a new instance brings it back.
     ("left", _NONE, lambda m: m.process and m.process.has_left),
     # Unheard for `machine_timeout`. Its attempts have failed. A heartbeat brings it back.

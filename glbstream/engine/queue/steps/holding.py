@@ -1,7 +1,9 @@
 """Setting what a process says that it has against what it was given.
 
 A heartbeat may have been made before an order reached its machine. So an assignment's absence
-means something only once a tick has covered that order, or the machine has shown a later one.
+proves something only once the machine has shown that one or a later one, in `holding` or by `seen`.
+Otherwise the order is given a `machine_timeout` to arrive. A machine that sends no `seen` could
+never show a job that it has dropped, so there it is enough that a tick has covered the order.
 """
 
 from .... import limits
@@ -11,12 +13,17 @@ from ..state import QueueState
 from .endings import fail_attempt, hand_back, most_attempts, recall, rest, stop_stranger
 from .handing_out import start_held, watch_held
 
+_LATEST_ORDER = 30.0  # seconds on its way, where there is no `machine_timeout`
 
-def compare(state: QueueState, machine: QueueMachine, process: Process, holding: set[int]) -> None:
+
+def compare(
+    state: QueueState, machine: QueueMachine, process: Process, holding: set[int], seen: int | None
+) -> None:
     holding = {seq for seq in holding if seq < state.pool.counts.jobs}
     newest = -1 if process.newest_held is None else process.newest_held
-    process.newest_held = max([newest, *holding])
-    _free_what_has_gone(state, machine, process, holding)
+    process.newest_held = max([newest, *holding, min(seen or 0, state.pool.counts.jobs) - 1])
+    patience = 0.0 if seen is None else process.timeout or _LATEST_ORDER
+    _free_what_has_gone(state, machine, process, holding, patience)
     if process is machine.process:
         _find_strangers(state, machine, process, holding)
     now, missing = state.clock.now, {}
@@ -29,22 +36,28 @@ def compare(state: QueueState, machine: QueueMachine, process: Process, holding:
     process.missing = missing
     for seq, since in list(missing.items()):
         if absent := process.running.get(seq) or process.held.get(seq):
-            _take_absence(state, machine, process, absent, since)
+            assert absent.attempt
+            if absent.attempt.is_recalled and (seq <= process.newest_held or not patience):
+                hand_back(state, absent)
+            else:
+                _take_absence(state, machine, process, absent, since)
     start_held(state, machine, process)
 
 
 def _free_what_has_gone(
-    state: QueueState, machine: QueueMachine, process: Process, holding: set[int]
+    state: QueueState, machine: QueueMachine, process: Process, holding: set[int], patience: float
 ) -> None:
-    """One that the machine has never shown must be absent twice, in case the first is stale."""
+    """One that the machine has never shown must be absent twice, `patience` seconds apart."""
     assert process.newest_held is not None
     for seq, entry in list(process.written_off.items()):
         if seq in holding:
-            entry.was_absent = False
-        elif seq <= process.newest_held or entry.was_absent:
+            entry.absent = None
+        elif seq <= process.newest_held or (
+            entry.absent is not None and state.clock.now >= entry.absent + patience
+        ):
             state.write_off(machine, process, seq, None)
-        elif entry.offset < state.clock.seen:
-            entry.was_absent = True
+        elif entry.absent is None and entry.offset < state.clock.seen:
+            entry.absent = state.clock.now
 
 
 def _find_strangers(
@@ -67,13 +80,9 @@ def _take_absence(
     state: QueueState, machine: QueueMachine, process: Process, job: QueueJob, since: float
 ) -> None:
     assert job.attempt and process.newest_held is not None
-    if job.attempt.is_recalled:
-        hand_back(state, job)
-    elif not process.timeout or not state.clock.has_passed(
-        since + process.timeout, process.timeout
-    ):
+    if not process.timeout or not state.clock.has_passed(since + process.timeout, process.timeout):
         return
-    elif job.attempt.seq > process.newest_held:  # It has shown nothing since, so it hears nothing.
+    if job.attempt.seq > process.newest_held:  # It has shown nothing since, so it hears nothing.
         if machine.is_open and process is machine.process:
             machine.is_deaf = True
             rest(state, machine, why="it misses its orders")

@@ -99,12 +99,12 @@ def take_heartbeat(state: QueueState, beat: Heartbeat) -> None:
     elif process.is_lost and not process.has_left:
         process.told = None
         state.pool.note("machine is back", machine=machine.name)
-    process.heard, process.protocol = now, beat.protocol
+    process.heard, process.protocol, process.is_declared = now, beat.protocol, beat.declared
     _set_lost(state, machine, process, False)
     if process is machine.process:
         _welcome(state, machine, process)
     if beat.holding is not None:
-        compare(state, machine, process, set(beat.holding))
+        compare(state, machine, process, set(beat.holding), beat.seen)
     state.review(machine)
 
 
@@ -144,6 +144,7 @@ def _admit(state: QueueState, machine: QueueMachine, beat: Heartbeat) -> Process
     if old and old.is_lost:
         _let_go(state, machine, old)
     process = machine.process = Process(beat.instance, state.clock.now, beat.protocol)
+    process.is_declared = beat.declared
     clear_record(machine)
     if old and old.instance:
         old.welcome = old.stall = None
