@@ -29,6 +29,7 @@ broker: .venv/installed
 	$(BIN)/glbstream up --no-worker
 
 soak: .venv/installed-dev
+	$(BIN)/python -m tests.system --seeds 5000
 	$(BIN)/python -m tests.kafka.soak --faults 100
 
 bench: .venv/installed-dev

@@ -24,7 +24,7 @@ def main():
         except Exception as error:
             failures += 1
             place = traceback.extract_tb(error.__traceback__)[-1]
-            print(f"python -m tests.system {seed}  # {place.name}: {error!r:.400}", flush=True)
+            print(f"python -m tests.system {seed}  # {place.name}: {error!r:.600}", flush=True)
         if done % 100 == 0 or done == options.seeds:
             print(f"{done:,} seeds, of which {failures} failed: {dict(counts)}", flush=True)
     return int(failures > 0)

@@ -21,7 +21,8 @@ class SentJob:
     result: Result | None = None
 
     def __repr__(self):
-        return f"job {self.event} at offset {self.offset}"
+        fields = {name: x for name, x in self.event.items() if name != "payload"}
+        return f"job {fields} at offset {self.offset}"
 
 
 @dataclass(eq=False)
@@ -123,7 +124,7 @@ class Books:
         assert not job.result, f"{job} was handed out after its result"
         assert not self.is_paused(job), f"{job} was handed out during a pause"
         for parent in job.parents:
-            assert parent and parent.result, f"{job} was handed out before a parent had ended"  # noqa: PT018
+            assert parent and parent.result, f"{job} was handed out before a parent had ended"
             assert parent.result.status == "finished" or job.event.get("always"), job
         earliest = job.written_at + job.event.get("delay", 0) - world.clock_error
         assert decided_at >= earliest, f"{job} was handed out before its delay had passed"

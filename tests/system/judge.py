@@ -87,7 +87,9 @@ class Judge:
             return True
         hosts, limits = self._world.hosts, self._world.settings["limits"]
         hanging = {host: [run for run in host.runs() if run.fate == "hangs"] for host in hosts}
-        used = Counter(n for runs in hanging.values() for r in runs for n in r.job.event.get("uses", ()))
+        used = Counter(
+            n for runs in hanging.values() for r in runs for n in r.job.event.get("uses", ())
+        )
         uses = job.event.get("uses", ())
         return (
             all(ends)

@@ -32,10 +32,22 @@ from .troubles import TROUBLES
 from .users import Users
 from .worker import InlineLoop, Worker
 
-FEATURES = (
-    "bad jobs,cancel,graph,kinds,limits,names,needs,options,owners,pause,retry,same ids,skews,"
-    "timeouts"
-).split(",")
+FEATURES = [
+    "bad jobs",
+    "cancel",
+    "graph",
+    "kinds",
+    "limits",
+    "names",
+    "needs",
+    "options",
+    "owners",
+    "pause",
+    "retry",
+    "same ids",
+    "skews",
+    "timeouts",
+]
 _STORY_SECONDS = 30
 _PATIENCE = 1500  # seconds in which no job starts or ends. The longest rest is 600.
 
@@ -264,7 +276,12 @@ class World:
         self._lost = lost
         if self.rng.random() < 0.03:
             view = queue.view
-            view.machines(), view.backlog(), view.stuck(), view.warnings()
+            view.machines(), view.backlog(), view.stuck(), view.warnings(), view.forecast()
+            unended = [job.event for job in self.books.unended]
+            owners = {own.name: own.blocked + own.waiting + own.running for own in view.owners(99)}
+            assert owners == Counter(event.get("owner", "") for event in unended)
+            sizes = {own.name: own.blocked + own.waiting + own.running for own in view.batches(999)}
+            assert sizes == Counter(event["batch"] for event in unended if "batch" in event)
             for job_id, job in self.books.latest.items():
                 status, fields = view.status(job_id), job.event
                 assert (status.offset, status.kind) == (job.offset, fields["kind"])

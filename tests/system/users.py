@@ -91,15 +91,18 @@ class Users:
         if batches := list(filter(None, batches)):
             fields["batch"] = rng.choice(batches)
         fields = dict(rng.sample(sorted(fields.items()), rng.choice([0, 1, 1, 1, 2])))
-        self.send({"type": "pause"} | fields)
-        self._world.time.after(rng.uniform(0, 12), self.send, {"type": "resume"} | fields)
+        world, resume = self._world, {"type": "resume"} | fields
+        world.send(world.operator, {"type": "pause"} | fields)
+        world.time.after(rng.uniform(0, 12), world.send, world.operator, resume)
 
     def retry(self):
         """As `retry` does, and at times twice over."""
         jobs = self._world.books.jobs.values()
         unfinished = [job for job in jobs if job.result and job.result.status != "finished"]
         for job in unfinished[-4:] * self._rng.choice([1, 2]):
-            self.send(job.event | {"retry_of": job.offset}, Task(job.task.seconds, peak=job.task.peak))
+            self.send(
+                job.event | {"retry_of": job.offset}, Task(job.task.seconds, peak=job.task.peak)
+            )
 
     def _sometimes(self, feature, odds):
         return feature in self._features and self._rng.random() < odds
