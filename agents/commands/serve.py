@@ -1,5 +1,6 @@
-"""`glbstream serve`: be a machine that runs a command for each job."""
+"""`glbstream serve`: be a machine that runs a command, or a Python task, for each job."""
 
+import contextlib
 import socket
 from typing import Annotated
 
@@ -8,17 +9,26 @@ from msgspec import UNSET
 
 from glbstream import limits
 from glbstream.cli import options
+from glbstream.errors import InputError
 from glbstream.events import Machine
 from glbstream.settings import Settings
 
-from .common import Broker, Name, Pool
+from .common import Broker, Name
 
 
 def serve(
     command: Annotated[
-        list[str],
+        list[str] | None,
         typer.Argument(metavar="-- COMMAND...", help="The program, and its arguments."),
-    ],
+    ] = None,
+    app: Annotated[
+        str | None,
+        typer.Option(metavar="MODULE:NAME", help="Run these Python tasks, and no command."),
+    ] = None,
+    threads: Annotated[
+        bool,
+        typer.Option("--threads", help="Run the tasks in this process, not one for each slot."),
+    ] = False,
     config: options.Config = None,
     broker: Broker = None,
     name: Name = None,
@@ -31,7 +41,9 @@ def serve(
     slots: Annotated[
         int, typer.Option(min=1, max=limits.SLOTS, metavar="N", help="How many jobs run at once.")
     ] = 1,
-    pool: Pool = "default",
+    pool: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The pool. Default: the app's, or default.")
+    ] = None,
     grace: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="How long jobs may run after SIGTERM.")
     ] = 25.0,
@@ -44,7 +56,7 @@ def serve(
         typer.Option(metavar="HOST:PORT", help="Answer /readyz here. Default: nowhere."),
     ] = None,
 ) -> None:
-    """Be a machine of a queue pool, and run a command for each job.
+    """Be a machine of a queue pool, and run a command or a Python task for each job.
 
     The payload is JSON on standard input. Exit 0 finishes the job, with the output as its result.
 
@@ -58,18 +70,33 @@ def serve(
     from ..client.serving.on_kafka import STOP_SECONDS, Serving
     from ..client.serving.probe import answering_probes
     from ..client.serving.processes import Processes, allow_files_for
+    from ..client.serving.slots import Handler, Runner
     from ..log.tasks import cancel
+    from ..tasks.loading import kinds_of, load_app
+    from ..tasks.slots.runner import ProcessRunner
+    from ..tasks.threads import InThreads
     from ..telemetry import logger
 
-    settings = Settings.load(config, broker=broker, name=name)
+    if bool(app) == bool(command):
+        raise InputError("Give either a command, as in: -- ./run.sh, or tasks: --app tasks:app")
+    if (threads and not app) or (final_exit and app):
+        raise InputError("--threads is for --app, and --final-exit is for a command.")
+    given = {"config": config and config.absolute(), "broker": broker, "name": name}
+    flags = {flag: str(value) for flag, value in given.items() if value is not None}
+    tasks = load_app(app, flags) if app else None
+    settings = tasks.settings() if tasks else Settings.load(config, broker=broker, name=name)
+    if pool is None:
+        pool = tasks.pool if tasks else "default"
     own_name = socket.gethostname() if machine is None else machine
-    event = Machine(own_name, UNSET if group is None else group, pool=pool, slots=slots)
+    kinds = kinds_of(tasks) if tasks else None
+    event = Machine(
+        own_name, UNSET if group is None else group, pool=pool, slots=slots, kinds=kinds
+    )
 
     processes = Processes(STOP_SECONDS)
-    handler = Command(processes, command, final_exit or ())
     allow_files_for(slots)
 
-    async def run() -> None:
+    async def run(handler: Handler | Runner) -> None:
         serving = Serving(settings, event, handler, grace)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, serving.stop)
@@ -82,5 +109,10 @@ def serve(
 
     logger.configure()
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # We say why we wait.
-    with processes:
-        asyncio.run(run())
+    with processes, contextlib.ExitStack() as closing:
+        if not (app and tasks):
+            asyncio.run(run(Command(processes, command or (), final_exit or ())))
+        elif threads:
+            asyncio.run(run(InThreads(tasks)))
+        else:
+            asyncio.run(run(closing.enter_context(ProcessRunner(processes, app, flags, slots))))

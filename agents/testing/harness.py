@@ -35,10 +35,14 @@ from ..partition import store
 from ..partition.inbox import Inbox
 from ..partition.runner import Agent, Role
 from ..roles import dispatcher_role, monitor_role
+from ..tasks.app import Tasks
+from ..tasks.loading import kinds_of
+from ..tasks.threads import InThreads
 from ..telemetry.counters import Counters
 from .memory_client import MemoryClient
 from .memory_log import MemoryLog, StoredRecord
 from .served_machine import ServedMachine
+from .served_tasks import ServedTasks
 
 
 class _CrashError(Exception):
@@ -63,6 +67,7 @@ class Harness:
         self._working = asyncio.Lock()
         self._machines: list[ServedMachine] = []
         self._clients: list[MemoryClient] = []
+        self._apps: list[ServedTasks] = []
         self._keeping_up: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
@@ -72,6 +77,8 @@ class Harness:
     async def __aexit__(self, *_: object) -> None:
         for machine in self._machines:
             machine.end()
+        while self._apps:
+            await self._apps.pop().aclose()
         await self._stop()
 
     def client(self) -> Client:
@@ -98,12 +105,31 @@ class Harness:
         The harness waits for each call of the handler, for up to `patience` real seconds. After
         that the job counts as a long one, which runs on while the clock is moved.
         """
-        if (own := settings_of(self._settings.pools, pool)) is None or own.load != "queue":
-            raise InputError(f'The pool {quoted(pool)} is not a queue. Give it load="queue".')
         event = Machine(machine, UNSET if group is None else group, pool=pool, slots=slots)
-        self._machines.append(ServedMachine(self._log, event, handler, patience, self._settle))
-        await self._settle()
-        return self._machines[-1]
+        return await self._serve(event, handler, patience)
+
+    async def serve_tasks(
+        self,
+        app: Tasks,
+        machine: str = "tasks",
+        *,
+        slots: int = 4,
+        has: Mapping[str, float | str] | None = None,
+        pool: str | None = None,
+        patience: float = 1.0,
+    ) -> ServedMachine:
+        """Send an app's jobs here until the harness ends, and start a machine that runs them.
+
+        They run in this process, as with `serve --threads`. While a future is waited for and no
+        job runs, the clock moves on by itself, so that retries, delays and limits take no time.
+        """
+        kinds, own = kinds_of(app), dict(has) if has else None
+        event = Machine(machine, pool=pool or app.pool, slots=slots, has=own, kinds=kinds)
+        served = await self._serve(event, InThreads(app), patience)
+        if all(own.app is not app for own in self._apps):
+            self._apps.append(ServedTasks(app, self._settings, self._log, self._tick_if_idle))
+        self._keep_up()
+        return served
 
     async def send(
         self,
@@ -229,6 +255,31 @@ class Harness:
             self._dispatchers = await self._start(dispatcher_role(self._log.topics))
         self._keep_up()
 
+    async def _serve(self, event: Machine, handler: Handler, patience: float) -> ServedMachine:
+        if (own := settings_of(self._settings.pools, event.pool)) is None or own.load != "queue":
+            raise InputError(f'The pool {quoted(event.pool)} is not a queue. Give it load="queue".')
+        self._machines.append(ServedMachine(self._log, event, handler, patience, self._settle))
+        await self._settle()
+        return self._machines[-1]
+
+    async def _tick_if_idle(self) -> bool:
+        """Returns whether a second has passed in which no job began or ended."""
+        log = self._log
+
+        def count_outputs() -> int:
+            topics = log.topics.assignments, log.topics.results
+            return sum(len(log.data[t, p].records) for t in topics for p in range(log.partitions))
+
+        before = count_outputs()
+        await self._catch_up()
+        if count_outputs() != before or any(machine.is_busy for machine in self._machines):
+            return False
+        log.now += 1
+        for client in self._clients:
+            await client.beat()
+        await self._catch_up()
+        return count_outputs() == before
+
     async def _start(self, role: Role) -> "list[_Running]":
         started = []
         for partition in range(self._log.partitions):
@@ -266,7 +317,7 @@ class Harness:
             while True:
                 await self._log.change(await self._settle(is_patient=False))
 
-        if self._clients and not self._keeping_up:
+        if (self._clients or self._apps) and not self._keeping_up:
             self._keeping_up = asyncio.create_task(keep_up())
             self._keeping_up.add_done_callback(self._pass_on_failure)
 
@@ -289,6 +340,8 @@ class Harness:
         """Go round until nothing more happens. Returns the log's count of changes at that time."""
         while True:
             seen = self._log.changes
+            for app in self._apps:
+                await app.flush()
             await self._settle_dispatchers()
             for machine in self._machines:
                 await machine.step(self._log.now, is_patient)

@@ -32,6 +32,10 @@ class ServedMachine:
         self._slow: dict[Attempt, str | None] = {}  # not waited for, until they are told to stop
         self._is_paused = self._has_ended = False
 
+    @property
+    def is_busy(self) -> bool:
+        return not (self._is_paused or self._has_ended) and bool(self._instance.running)
+
     async def stop(self) -> None:
         """As SIGTERM does: it hands back what has not started, and finishes the rest."""
         await self._settle()

@@ -66,8 +66,9 @@ def test_multi_resource_puts_each_pod_where_it_fits_best():
 
 
 def test_a_users_pytest_file_passes_outside_the_project(tmp_path):
-    (tmp_path / "test_mine.py").write_text((EXAMPLES / "test_my_service.py").read_text())
-    assert "3 passed" in python("-m", "pytest", "-q", cwd=tmp_path)
+    for name in ("test_my_service.py", "test_video_tasks.py", "video_tasks.py"):
+        (tmp_path / name).write_text((EXAMPLES / name).read_text())
+    assert "6 passed" in python("-m", "pytest", "-q", cwd=tmp_path)
 
 
 async def test_an_own_policy_sees_payloads_and_keeps_its_state_through_a_crash(plugins):

@@ -156,6 +156,11 @@ class Instance:
         with self._lock:
             self._end(attempt, report)
 
+    def following(self) -> Attempt | None:
+        """The next attempt of a slot that has reported all of its own."""
+        with self._lock:
+            return self._following()
+
     def lend(self, borrower: Borrower) -> None:
         """Give a slot its share of what waits. An attempt that needs more than a slot stays."""
         with self._lock:

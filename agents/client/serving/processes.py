@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -40,7 +40,7 @@ class Processes:
     def __init__(self, stop_seconds: float) -> None:
         """A family has `stop_seconds` between SIGTERM and SIGKILL."""
         if os.name != "posix":
-            raise InputError("Serving a command needs Linux or macOS. Use Client.serve instead.")
+            raise InputError("glbstream serve needs Linux or macOS. Use Client.serve instead.")
         self._stop_seconds, self._census = stop_seconds, Census()
         self._environment = {k: v for k, v in os.environ.items() if not k.startswith(_WITHHELD)}
         self._awaited: set[int] = set()
@@ -91,6 +91,37 @@ class Processes:
                 yield child
             finally:
                 await self._end(child)
+
+    @contextlib.contextmanager
+    def lasting(
+        self, arguments: Sequence[str], variables: Mapping[str, str], files: Sequence[int]
+    ) -> Iterator[tuple["subprocess.Popen[bytes]", Family]]:
+        """Start a program of our own, which shares our output and our logins. Any thread may."""
+        mark = secrets.token_hex(8)
+        process = subprocess.Popen(
+            arguments,
+            stdin=subprocess.DEVNULL,
+            pass_fds=files,
+            env={**os.environ, **variables, MARK: mark},
+            start_new_session=True,
+        )
+        self._awaited.add(process.pid)
+        self._tell_guard("+", own := Family(process.pid, mark, Census()))
+        try:
+            yield process, own
+        finally:
+            own.kill()
+            process.wait()
+            self._awaited.discard(process.pid)
+            self._tell_guard("-", own)
+
+    def end_now(self, own: Family) -> None:
+        """As a command is ended, but it blocks."""
+        if own.signal(signal.SIGTERM):
+            kill_at = time.monotonic() + self._stop_seconds
+            while own.is_alive() and time.monotonic() < kill_at:
+                time.sleep(0.01)
+            own.kill()
 
     async def _end(self, child: Child) -> None:
         """Each of the family gets SIGTERM and the whole time, however soon its parent ends."""

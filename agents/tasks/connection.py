@@ -1,0 +1,272 @@
+"""One process's link to the pools. Any thread may call it, and none waits for a round trip."""
+
+import asyncio
+import atexit
+import concurrent.futures
+import contextlib
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from glbstream.errors import GlbstreamError, InputError
+from glbstream.events import Cancel, Job, RejectedError, Result
+from glbstream.settings import Settings
+
+from ..client.awaited_results import AwaitedResults
+from ..client.link import Link
+from ..client.loop_thread import LoopThread
+from ..client.rows import row_of
+from ..client.sender import CLOSED
+from ..kafka.broker_log import KafkaLog
+from ..log.protocol import Log, Row
+from ..log.tasks import cancel
+from ..telemetry.logger import logger
+from .current import running
+from .future import Future, JobError, Receipt
+
+_MOST_ROWS, _MOST_BYTES = 10_000, 16_000_000  # that wait to be sent, before a caller waits too
+_DROPPED_WAITS = 10_000  # for jobs whose futures nobody holds, so that a refusal is still logged
+_EXIT_SECONDS = 20.0
+_TURNS = 20  # of the loop, in which a result in the harness's log reaches its future
+
+
+@dataclass(slots=True)
+class _Batch:
+    """What has gathered while the last batch was being written."""
+
+    # A future with a job is sent and followed, and one without is looked up. A row alone is sent.
+    items: list[tuple[Future[Any] | None, Job | Cancel | None, Row | None]] = field(
+        default_factory=list
+    )
+    size: int = 0
+    sent: Receipt[None] = field(default_factory=Receipt)
+
+
+class Connection:
+    def __init__(self, settings: Settings, log: Log | None = None) -> None:
+        """A `log` is the harness's, which works only while the loop that gave it is running."""
+        self._process, self._thread = os.getpid(), LoopThread("glbstream tasks")
+        self._home = threading.current_thread() if log else None
+        self._batch, self._room = _Batch(), threading.Condition()
+        self._last: Receipt[None] = Receipt()
+        self._last.set_result(None)
+        self._waits: dict[asyncio.Future[Result], weakref.ref[Future[Any]]] = {}
+        self._sweep_at, self._is_closed = 2 * _DROPPED_WAITS, False
+        try:
+            self._thread.run(self._open(Link(settings, log or KafkaLog(settings))))
+        except BaseException:
+            self._thread.close()
+            raise
+        atexit.register(self.close)
+        if helper := sys.modules.get("multiprocessing.util"):  # Its children skip `atexit`.
+            helper.Finalize(self, self.close, exitpriority=0)
+
+    @property
+    def is_own_thread(self) -> bool:
+        return threading.current_thread() is self._own_thread
+
+    @property
+    def all_sent(self) -> Receipt[None]:
+        """Done once all so far has been written, or has failed."""
+        return self._last
+
+    def submit(self, future: Future[Any], job: Job, parents: list[Future[Any]]) -> None:
+        """Raises `RejectedError` for a job that is not valid."""
+        sent, row = row_of(job)
+        assert isinstance(sent, Job)
+        future.id = sent.id  # as it travels: a UUID as text, say
+        if task := running():
+            future.forbid_waiting()
+            future.sent = self._put(None, sent, row)
+            task.expect(future.sent)
+            return
+        future.follow(parents)
+        for parent in parents:  # A job that never reached the pool would block this one for ever.
+            if (error := parent.failure) and _never_came(parent, error):
+                raise error
+        future.sent = self._put(future, sent, row)
+
+    def look_up(self, future: Future[Any]) -> None:
+        future.id = row_of(Cancel(future.id, future.pool))[0].id  # type: ignore[union-attr]
+        future.sent = Receipt()
+        future.sent.set_result(None)
+        if running():
+            future.forbid_waiting()
+        else:
+            future.looked = threading.Event()
+            self._put(future, None, None)
+
+    def cancel(self, future: Future[Any]) -> None:
+        sent = self._put(None, event := Cancel(future.id, future.pool), row_of(event)[1])
+        if task := running():
+            task.expect(sent)
+
+    async def is_awaited(self) -> bool:
+        """Whether anyone waits for a result that has not come."""
+
+        async def look() -> bool:
+            for _ in range(_TURNS):
+                await asyncio.sleep(0)
+            return any(own and own.is_awaited for own in (ref() for ref in self._waits.values()))
+
+        return await self._thread.call(look())
+
+    def check_may_block(self) -> None:
+        self._check_process()
+        if self.is_own_thread:
+            raise InputError("A future's callback cannot wait for another future.")
+        if threading.current_thread() is self._home:
+            raise InputError(
+                "Waiting here would stop the harness, which runs on this event loop. Write "
+                "`await future`, or call code that blocks through `await asyncio.to_thread(...)`."
+            )
+
+    def close(self) -> None:
+        """Send what is left, and fail the futures that are still open. Their jobs go on."""
+        with self._room:
+            if self._is_closed or self._process != os.getpid():
+                return
+            self._is_closed = True
+            self._room.notify_all()
+        atexit.unregister(self.close)
+        if concurrent.futures.wait([self._last], _EXIT_SECONDS).not_done:
+            logger.error("closed before Kafka had taken the last jobs, which may be lost")
+        with contextlib.closing(self._thread):
+            self._thread.run(self._close())
+
+    def _check_process(self) -> None:
+        if self._process != os.getpid():
+            raise InputError("This future was made before a fork. Use app.future(future.id) here.")
+
+    def _put(
+        self, future: Future[Any] | None, event: Job | Cancel | None, row: Row | None
+    ) -> Receipt[None]:
+        self._check_process()
+        with self._room:
+            while self._is_full() and not (self._is_closed or self.is_own_thread):
+                self._room.wait()
+            if self._is_closed:
+                raise GlbstreamError(CLOSED)
+            batch = self._batch
+            batch.items.append((future, event, row))
+            batch.size += len(row[1] or b"") if row else 0
+            if len(batch.items) == 1:
+                self._last = batch.sent
+                self._thread.soon(self._news.set)
+            return batch.sent
+
+    def _is_full(self) -> bool:
+        return len(self._batch.items) >= _MOST_ROWS or self._batch.size >= _MOST_BYTES
+
+    async def _open(self, link: Link) -> None:
+        self._own_thread, self._news = threading.current_thread(), asyncio.Event()
+        self._link = await link.__aenter__()
+        self._writing = asyncio.create_task(self._write_for_ever())
+
+    async def _close(self) -> None:
+        await cancel(self._writing)
+        await self._link.__aexit__()
+        self._give_up(self._batch, GlbstreamError(CLOSED))
+
+    async def _write_for_ever(self) -> None:
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            await self._write_next()
+            if len(self._waits) >= self._sweep_at:
+                self._sweep()
+
+    async def _write_next(self) -> None:
+        with self._room:
+            batch, self._batch = self._batch, _Batch()
+            self._room.notify_all()
+        try:
+            await self._write(batch)
+        except asyncio.CancelledError:
+            self._give_up(batch, GlbstreamError(CLOSED))
+            raise
+        except Exception as error:
+            logger.error("jobs were not sent", error=str(error))
+            self._give_up(batch, error)
+        else:
+            batch.sent.set_result(None)
+
+    async def _write(self, batch: _Batch) -> None:
+        """Raises the first error, if Kafka has not taken all of it."""
+        link, pools = self._link, dict[str, AwaitedResults]()
+        for future, _, _ in batch.items:
+            if future and future.pool not in pools:
+                pools[future.pool] = await link.results(future.pool)
+        receipts, runs = [], []
+        for future, event, row in batch.items:
+            if future and row:
+                assert isinstance(event, Job)
+                link.submitted.pop(key := (event.pool, event.id), None)
+                runs.append((key, wait := pools[event.pool].run(event, row)))
+                self._watch(wait, future)
+            elif future:
+                on_waiting = future.looked.set if future.looked else lambda: None
+                wait = pools[future.pool].result(future.pool, future.id, on_waiting)
+                self._watch(wait, future)
+                wait.add_done_callback(partial(_call, on_waiting))
+            elif event and row:
+                receipts.append(link.sender(link.partition(event.pool)).send([row]))
+        batch.items = []  # Each future now learns its fate from its own wait.
+        await link.flushed()
+        await asyncio.sleep(0)
+        unsent = [asyncio.shield(wait) for key, wait in runs if key not in link.submitted]
+        await asyncio.gather(*receipts, *unsent)
+
+    def _give_up(self, batch: _Batch, error: Exception) -> None:
+        for future, _, _ in batch.items:
+            if future:
+                self._fail(future, error, is_lost=True)
+                if looked := future.looked:
+                    looked.set()
+        batch.sent.set_exception(error)
+
+    def _watch(self, wait: "asyncio.Future[Result]", future: Future[Any]) -> None:
+        self._waits[wait] = weakref.ref(future)
+        wait.add_done_callback(self._ended)
+
+    def _ended(self, wait: "asyncio.Future[Result]") -> None:
+        future = self._waits.pop(wait)()
+        if wait.cancelled():
+            return
+        if error := wait.exception():
+            if future:
+                self._fail(future, error, _never_came(future, error))
+            elif isinstance(error, InputError):
+                logger.error("job refused", error=str(error))
+        elif future:
+            future.end(wait.result())
+
+    def _fail(self, future: Future[Any], error: BaseException, is_lost: bool) -> None:
+        """If the pool will never have the job, those after it are cancelled and share its error."""
+        children = future.fail(error)
+        while is_lost and children:
+            child = children.pop()
+            if not child.failure and not self._is_closed:
+                self.cancel(child)
+            children += child.fail(error)
+
+    def _sweep(self) -> None:
+        dropped = [wait for wait, ref in self._waits.items() if ref() is None][:-_DROPPED_WAITS]
+        for wait in dropped:
+            wait.cancel()
+        self._sweep_at = 2 * max(len(self._waits) - len(dropped), _DROPPED_WAITS)
+
+
+def _never_came(future: Future[Any], error: BaseException) -> bool:
+    if isinstance(error, RejectedError):
+        return error.reason != "duplicate"
+    return not isinstance(error, JobError) and future.sent.done() and bool(future.sent.exception())
+
+
+def _call(function: Callable[[], object], _: object) -> None:
+    function()

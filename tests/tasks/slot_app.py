@@ -1,0 +1,69 @@
+"""The tasks that the tests run in processes."""
+
+import asyncio
+import functools
+import multiprocessing
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+from glbstream.agents import Future, Tasks, current_job
+
+app = Tasks()
+
+
+@functools.cache
+def model():
+    return os.urandom(4).hex()
+
+
+@app.task
+def where() -> list:
+    return [os.getpid(), model(), os.environ.get("CUDA_VISIBLE_DEVICES")]
+
+
+@app.task
+async def loop_id() -> int:
+    return id(asyncio.get_running_loop())
+
+
+@app.task
+def act(directory: Path, what: str = "") -> str:
+    """Notes its start, and then does as it is told."""
+    with (directory / "runs").open("a") as runs:
+        runs.write(f"{current_job().id}\n")
+    if what == "crash":
+        os.kill(os.getpid(), signal.SIGKILL)
+    elif what == "raise":
+        raise KeyError("no good")
+    elif what == "hold":
+        try:
+            while not (directory / "go").exists():
+                time.sleep(0.005)
+        finally:
+            (directory / "tidied").touch()
+    elif what == "hang":
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        (directory / "child").write_text(str(subprocess.Popen(["sleep", "600"]).pid))
+        time.sleep(600)
+    elif what == "fork":
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            return str(pool.map(abs, [-1, -2]))
+    return what
+
+
+@app.task
+def square(n: int) -> int:
+    return n * n
+
+
+@app.task
+def total(parts: list[int]) -> int:
+    return sum(parts)
+
+
+@app.task
+def sum_of_squares(count: int) -> Future[int]:
+    return total.submit([square.submit(n) for n in range(count)])
