@@ -4,11 +4,12 @@ The annotations are the contract: `codec` validates against them, and the publis
 are generated from them.
 """
 
+import math
 from typing import Annotated, Any, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from . import limits
+from . import limits, listeners
 from .errors import InputError
 
 TextId = Annotated[str, Meta(min_length=1, max_length=limits.ID_CHARS)]
@@ -211,6 +212,17 @@ class Assignment(Struct, frozen=True, omit_defaults=True, gc=False):
     inputs: Any = None
     batch: str | None = None
     owner: str | None = None
+
+    def progress(self, fraction: float, text: str = "") -> None:
+        """In a handler: say how far the job has come, from 0 to 1."""
+        if not math.isnan(fraction) and (listener := listeners.of(self)):
+            listener.progress(min(max(float(fraction), 0.0), 1.0), str(text))
+
+    def log(self, text: object) -> None:
+        """In a handler: add a line to the job's log."""
+        if listener := listeners.of(self):
+            line = str(text).removesuffix("\n") + "\n"
+            listener.write(line.encode(errors="backslashreplace"))
 
 
 class Result(Struct, frozen=True, omit_defaults=True, gc=False):

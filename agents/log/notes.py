@@ -46,7 +46,10 @@ class ProgressNote(Struct, frozen=True, omit_defaults=True):
 
 
 class LogEntry(Struct, frozen=True, omit_defaults=True):
-    """Some of an attempt's output. Just before it, `dropped` bytes were left out."""
+    """Some of an attempt's output. Just before it, `dropped` bytes were left out.
+
+    After one that says that the log is `full`, only the attempt's last output will come.
+    """
 
     id: JobId
     offset: int
@@ -55,6 +58,7 @@ class LogEntry(Struct, frozen=True, omit_defaults=True):
     machine: str
     text: str = ""
     dropped: int = 0
+    full: bool = False
     pool: str = "default"
 
 

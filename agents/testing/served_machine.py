@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from glbstream.events import Machine
 
 from ..client.serving.instance import Attempt
+from ..client.serving.notes.sending import partition_for, row_of_note, topic_for
 from ..client.serving.slots import Handler, Slots
 from ..log.outputs import home
 from .memory_log import MemoryLog
@@ -77,6 +78,9 @@ class ServedMachine:
         if now >= self._beaten_at + instance.beat_every:
             self._beaten_at = now
             instance.beat()
+        for note in instance.notes.take():
+            at = partition_for(note, log, log.partitions)
+            log.append(topic_for(note, log), at, [row_of_note(note)])
         rows = [(*row[:3], round(now * 1000) or None) for row in instance.outgoing()]
         log.append(log.topics.jobs, home(instance.machine.pool, log.partitions), rows)
         if instance.is_leaving and not instance.running and not rows:

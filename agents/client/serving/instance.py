@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from typing import Any, Protocol
 
-from glbstream import codec
+from glbstream import codec, listeners
 from glbstream.codec.nesting import is_msgpack
 from glbstream.events import Assignment, Done, Heartbeat, Leave, Machine
 
@@ -24,6 +24,7 @@ from ...log.columns import Headers, Record
 from ...log.protocol import Row
 from ...telemetry.logger import logger
 from ..rows import row_of
+from .notes.gathering import Notes
 from .reports import AttemptError, FinalError, Raised, failure, success
 
 __all__ = ["Attempt", "AttemptError", "FinalError", "Instance", "Raised"]
@@ -75,6 +76,8 @@ class Instance:
         self._is_beat_due = self._is_notified = self._is_declared = False
         self._key = machine.name.encode()
         self._lock = threading.Lock()
+        self.notes = Notes(machine.name)
+        listeners.add(self._listener_of)
 
     @property
     def running(self) -> list[Attempt]:
@@ -192,6 +195,11 @@ class Instance:
             for seq in self._running:
                 self._stop(seq, reason)
 
+    def _listener_of(self, job: Assignment) -> listeners.Listener | None:
+        with self._lock:
+            attempt = self._running.get(job.seq)
+            return self.notes.channel(job) if attempt and attempt.assignment is job else None
+
     def _report(self, attempt: Attempt, outcome: Any, seconds: float | None) -> Row:
         job = attempt.assignment
         done = Done(job.id, job.pool, job.seq, seconds, machine=self.machine.name)
@@ -210,6 +218,7 @@ class Instance:
     def _end(self, attempt: Attempt, report: Row) -> bool:
         if self._running.pop(attempt.assignment.seq, None) is None:
             return False
+        self.notes.close(attempt.assignment.seq)
         self._outgoing.append(report)
         self._is_beat_due |= attempt.stopped is not None  # Its room is free again.
         self._wake()

@@ -27,6 +27,7 @@ from ..following import end_of, follow
 from ..loop_thread import LoopThread
 from ..sender import Sender
 from .instance import AttemptError, Raised
+from .notes.sending import NoteSender
 from .signals import stopping_at_sigterm
 from .slots import Handler, Runner, Slots
 
@@ -55,6 +56,7 @@ class Serving:
         self._news, self._leaving, self._welcome = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._slots = Slots(machine, handler, lambda: self._thread.soon(self._news.set))
         self.instance = self._instance = self._slots.instance
+        self._note_sender = NoteSender(self._instance.notes, self._connect)
         self._new_pace = asyncio.Event()  # A welcome has changed how often we must beat.
         self._deadline, self._stops, self._is_hurried = math.inf, 0, False
         self._is_sending, self._has_spoken = False, False
@@ -128,7 +130,9 @@ class Serving:
         if instance.is_welcome:
             await self._until(lambda: self._is_all_sent() or time.monotonic() >= self._deadline)
         await self._until(self._is_all_sent, _LAST_WORDS, even_if_hurried=True)
-        if not self._is_all_sent() and instance.is_welcome:
+        if self._is_all_sent():
+            await self._until(lambda: self._note_sender.is_idle, _LAST_WORDS)
+        elif instance.is_welcome:
             raise GlbstreamError(
                 "Stopped before Kafka had taken the last reports. Their jobs will run again."
             )
@@ -170,6 +174,7 @@ class Serving:
                     self._listen(log, found, orders),
                     self._speak(sender),
                     self._beat(),
+                    self._note_sender.run(log.partitions),
                     self._await_welcome(log, partition, refusals),
                 )
             ]

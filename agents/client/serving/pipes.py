@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from typing import IO, Self
 
+from glbstream.listeners import Listener
+
 _CHUNK = 2**16
 _CONTINUATION = bytes(range(0x80, 0xC0))  # the bytes that cannot begin a character in UTF-8
 
@@ -43,8 +45,9 @@ def feeding(pipe: IO[bytes] | None, data: bytes) -> Iterator[None]:
 class Tail:
     """Reads a pipe as its data comes, and keeps the last `most` bytes."""
 
-    def __init__(self, pipe: IO[bytes] | None, most: int) -> None:
+    def __init__(self, pipe: IO[bytes] | None, most: int, copy_to: Listener | None = None) -> None:
         assert pipe
+        self._copy_to = copy_to
         self.size, self.closed = 0, asyncio.Event()  # `size` counts all that came.
         self._fd, self._most, self._kept = pipe.fileno(), most, bytearray()
 
@@ -74,6 +77,8 @@ class Tail:
         if not data:
             asyncio.get_running_loop().remove_reader(self._fd)
             self.closed.set()
+        elif self._copy_to:
+            self._copy_to.write(data)
         self.size += len(data)
         self._kept += data
         del self._kept[: -self._most]

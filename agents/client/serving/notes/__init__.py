@@ -1,0 +1,1 @@
+"""What running jobs say of themselves: their logs and their progress."""
