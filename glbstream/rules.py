@@ -7,5 +7,6 @@ migrated, and their older history is checked but not replayed. docs/internals/st
 
 FIRST_RULES = 1
 RESOURCE_RULES = 3  # the first that read `has` and `needs`
+PAUSE_RULES = 3  # the first that knew `pause` and `resume`
 QUEUE_RULES = 3  # the first under which a queue pool can be replayed
 RULES = 3  # those of this release

@@ -131,7 +131,7 @@ class _Audit:
             await OutputReader.open(log, log.topics.assignments, partition, as_assignment),
             await OutputReader.open(log, log.topics.dead_letters, partition, as_dead_letter),
         ]
-        if any(map(_has_queue, self._eras)):
+        if any(era.has_queue for era in self._eras):
             readers.append(await OutputReader.open(log, log.topics.results, partition, as_result))
         self._has_first_seqs = self.is_whole and readers[0].complete_from == 0
         await self._find_checkpoint()
@@ -161,7 +161,7 @@ class _Audit:
 
     async def _find_checkpoint(self) -> None:
         older = [era for era in self._eras if era.rules < QUEUE_RULES]
-        if self.is_whole and any(map(_has_queue, older)):
+        if self.is_whole and any(era.has_queue for era in older):
             change = change_of_rules(self._eras)
             offset = change.offset if change else self.span.stop
             found = await first_checkpoint(self._log, self._partition, offset, older[-1])
@@ -171,10 +171,8 @@ class _Audit:
     def _take_over(self) -> None:
         """Go on with the dispatcher's queue pools, in place of those that were not replayed."""
         driver, checkpoint, self._checkpoint = self._driver, self._checkpoint, None
-        for _ in (
-            driver.through(NO_RECORDS, checkpoint.offset, checkpoint.eras) if checkpoint else ()
-        ):
-            pass
+        if checkpoint:
+            self._replay(driver.through(NO_RECORDS, checkpoint.offset, checkpoint.eras), Counter())
         names = sorted(driver.take_over(checkpoint.pools if checkpoint else {}))
         for pool in filter(None, map(driver.pools.get, names)):
             self._last_seqs[pool.name] = pool.counts.jobs
@@ -198,9 +196,8 @@ class _Audit:
             flags += bytes(stop - self.span.start - len(flags))
         if checkpoint and checkpoint.offset <= stop:
             earlier, columns = columns.split(checkpoint.offset)
-            self._replay(
-                self._driver.through(earlier, checkpoint.offset, checkpoint.eras), forwards
-            )
+            parts = self._driver.through(earlier, checkpoint.offset, checkpoint.eras)
+            self._replay(parts, forwards)
             self._take_over()
         self._replay(self._driver.through(columns, stop, self._eras), forwards)
 
@@ -332,10 +329,6 @@ class _Audit:
 
     def _fault(self, kind: str, offset: int, what: str) -> None:
         self._findings.fault(kind, self._partition, offset, what)
-
-
-def _has_queue(era: Era) -> bool:
-    return any(pool.load == "queue" for pool in era.pools.values())
 
 
 def _describe(answer: Published) -> str:

@@ -45,7 +45,7 @@ async def read_state(log: Log, pool: str) -> PoolState:
         from glbstream.engine.pool import PoolCore  # It loads numba, which takes a moment.
 
         table.check()
-        if (stored := store.read(table.records)[0].get(pool)) is None:
+        if (stored := table.take()[0].get(pool)) is None:
             raise GlbstreamError(f"The pool {pool!r} has had no event yet.")
         return PoolState.of(PoolCore.restore(pool, stored, log.topics))
 

@@ -105,7 +105,7 @@ class Topic:
         async with connected(self._settings) as log:
             for partition in range(await log.find(log.topics.dispatcher_state)):
                 table, _ = await store.read_changelog(log, partition, with_pools=False)
-                yield [eras_in(store.read(table.records)[1])]
+                yield [eras_in(table.own())]
 
     async def _assignments(self) -> AsyncGenerator[list[Assignment], None]:
         async with connected(self._settings) as log:

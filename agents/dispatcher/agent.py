@@ -84,13 +84,13 @@ class Dispatcher:
         self._driver.adopt(last)
 
     async def step(self, inbox: Inbox) -> Transaction:
+        inbox.make_room(len(self._driver.pools), self._settings.has_queue)
         while self.is_idle and not await inbox.wait(self._until_tick()):
             pass
         outbox = Outbox(self._log, self._settings, self._partition, self.position)
         async with self._turns.take(needed=inbox.has_backlog):
             await in_thread(self._decide, None if self._ahead else inbox.take(), outbox)
         self._has_work = bool(self._ahead)
-        inbox.make_room(len(self._driver.pools))
         await outbox.address(self._addresses)
         if outbox.has_dead_letters:
             await asyncio.to_thread(outbox.add_dead_letters, self._counters)

@@ -37,7 +37,7 @@ from .statuses import Statuses, WatchedCards
 from .takeover import Takeover
 
 _REPORT_EVERY = 1.0
-_COMMIT_BYTES = 8_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
+_COMMIT_BYTES = 4_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
 
 
 class Monitor:
@@ -131,6 +131,7 @@ class Monitor:
             replica.adopt(eras[-1])
 
     async def step(self, inbox: Inbox) -> Transaction | None:
+        inbox.make_room(1, self._leader.has_queue)
         due_in = max(0.0, self._committed_at + self.report_every - time.monotonic())
         wait = self.report_every if self.is_idle else due_in
         if self.position == self._ahead_to and await inbox.wait(wait):
@@ -146,7 +147,7 @@ class Monitor:
         stop = max(self.position, min(self._ahead_to, limit))
         if len(self._ahead) > (size := self._pace.slice_size(self._replica.pools)):
             stop = min(stop, int(self._ahead.offsets[size]))
-        if any(pool.load == "queue" for era in self._leader.eras for pool in era.pools.values()):
+        if self._leader.has_queue:
             await self._statuses.check()
         async with self.lock:
             if stop > self.position or eras[-1:] != [self._replica.era]:

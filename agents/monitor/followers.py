@@ -26,6 +26,7 @@ class Leader:
         self._seen: dict[bytes, bytes] = {}
         self.position = -1
         self.eras: list[Era] = []
+        self.has_queue = False  # in any of them
         self._update()
 
     @classmethod
@@ -48,6 +49,7 @@ class Leader:
         if self._table.records != self._seen:
             self._seen = dict(self._table.records)
             self.eras = eras_in(self._table.own())
+            self.has_queue = any(era.has_queue for era in self.eras)
 
 
 class PublishedOutputs(Generic[T]):

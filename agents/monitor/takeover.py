@@ -53,22 +53,22 @@ class Takeover:
         assert self.checkpoint
         stored, self.checkpoint = self.checkpoint.pools, None
         replica, cards = self._replica, self._cards
-        records = {name: stored.get(name, Stored()).records() for name in replica.skipped}
-        names = replica.take_over(stored)
-        for name in names:
-            card, pool = cards.get(name), replica.pools.get(name)
+        scores: dict[str, Changes] = {name: {} for name in replica.skipped}  # their deletions
+        changes = {name: stored.get(name, Stored()).records() for name in replica.skipped}
+        for owner, kind, number in store.names():
+            if owner in changes:
+                (scores if kind.startswith("score.") else changes)[owner].setdefault((kind, number))
+        while changes:  # No reference may be left, since restoring frees records as it goes.
+            store.write(*changes.popitem())
+        for name in replica.take_over(stored):
+            card, pool = cards.pop(name, None), replica.pools.get(name)
             if card and pool and card.pool.queue and pool.queue:
                 card.follow(pool)
-                cards[name] = card  # Its jobs' statuses are listed anew.
             else:
-                cards.pop(name, None)
-        for owner, kind, number in store.names():
-            if owner in records and not (owner in cards and kind.startswith("score.")):
-                records[owner].setdefault((kind, number), None)
-        for name in names:
-            store.write(name, records.pop(name))
-            if name in replica.pools and name not in cards:
-                cards[name] = Scorecard(replica.pools[name])
+                store.write(name, scores[name])
+                card = pool and Scorecard(pool)
+            if card:
+                cards[name] = card
 
     def save(self) -> Changes:
         skipped = self._replica.skipped

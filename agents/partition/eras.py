@@ -32,6 +32,10 @@ class Era(Struct, frozen=True):
         return cls(offset, last.turn + 1 if offset == last.offset else 0, False, pools, RULES)
 
     @property
+    def has_queue(self) -> bool:
+        return any(pool.load == "queue" for pool in self.pools.values())
+
+    @property
     def missing_policies(self) -> set[str]:
         """Users' policies that it names, and that are no longer installed."""
         named = {name for pool in self.pools.values() for name in (pool.policy, *pool.shadows)}

@@ -11,6 +11,7 @@ from .pace import Allowance
 # Past either of these, fetching stops. They also bound a transaction.
 _BYTES = 16_000_000
 _RECORDS = 60_000
+_QUEUE_BYTES = 3_000_000  # A queue's batch is copied many times on its way into the table.
 # Each pool pays for its own calls and state in a commit, so many pools stretch both limits.
 _RECORDS_PER_POOL = 500
 _MOST_STRETCH = 2
@@ -28,7 +29,7 @@ class Inbox:
         self._taken = position
         self._waiting: list[Fetched] = []
         self._size = 0
-        self._stretch = 1.0
+        self._stretch, self._bytes = 1.0, _BYTES
         self._hold = hold
         self._arrived = asyncio.Event()
         self._gathered = asyncio.Event()  # It is full, or has nearly all that there is.
@@ -42,9 +43,10 @@ class Inbox:
 
     @property
     def _fill(self) -> float:
-        return max(len(self) / _RECORDS, self._size / _BYTES)
+        return max(len(self) / _RECORDS, self._size / self._bytes)
 
-    def make_room(self, pools: int) -> None:
+    def make_room(self, pools: int, has_queue: bool) -> None:
+        self._bytes = _QUEUE_BYTES if has_queue else _BYTES
         self._stretch = min(max(1, pools * _RECORDS_PER_POOL / _RECORDS), _MOST_STRETCH)
 
     def put(self, fetched: Fetched) -> None:

@@ -92,21 +92,20 @@ class Changelog:
     def own(self) -> Stored:
         """The records that belong to no pool."""
         own = {key: part for key, part in self.records.items() if key.startswith(_PARTITIONS_OWN)}
-        return read(own)[1]
+        return _drain(own)[1]
 
     def take(self) -> tuple[dict[str, Stored], Stored]:
-        """As `read`, but the records are given up, so that what is restored can replace them."""
+        """Give up each pool's records and the partition's own, so that nothing is held twice."""
         records, self.records = self.records, {}
-        return read(records)
+        return _drain(records)
 
 
-def read(records: Mapping[bytes, bytes]) -> tuple[dict[str, Stored], Stored]:
-    """Each pool's records, and the partition's own."""
+def _drain(records: dict[bytes, bytes]) -> tuple[dict[str, Stored], Stored]:
     owners: dict[str | None, Stored] = {None: Stored()}
-    for key in records:
+    for key in list(records):
         pool, kind, number, part = unpack(key)
         if part == 0:
-            data = b"".join(records[part] for part in _parts(records, pool, kind, number))
+            data = b"".join(map(records.pop, _parts(records, pool, kind, number)))
             owners.setdefault(pool, Stored()).add(kind, number, data)
     return {pool: stored for pool, stored in owners.items() if pool is not None}, owners[None]
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import gc
 import os
 import signal
@@ -26,10 +27,12 @@ from .apps import own_app, reach_for
 from .service import Service
 
 _STOP_SECONDS = 10.0
+_M_ARENA_MAX = -8
 
 
 def run(settings: Settings, role: str) -> None:
     configure_logging()
+    _share_one_heap()
     # Batches make many short-lived objects and no cycles, so the collector would only lose time.
     gc.freeze()
     gc.set_threshold(200_000, 20, 100)
@@ -37,6 +40,15 @@ def run(settings: Settings, role: str) -> None:
     loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
     _exit(loop.run_until_complete(_serve(settings, role)))
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap, and the records that one frees are of no use to the others.
+
+    Recovery would then need room for the whole state twice.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_ARENA_MAX, 1)
 
 
 async def _serve(settings: Settings, role: str) -> BaseException | None:

@@ -8,8 +8,8 @@ from msgspec import Raw, Struct
 from msgspec.structs import asdict, replace
 
 from .. import limits
-from ..events import Done, Event, Job, RejectedError, Rejection
-from ..rules import FIRST_RULES, RULES
+from ..events import Done, Event, Job, Pause, RejectedError, Rejection, Resume
+from ..rules import FIRST_RULES, PAUSE_RULES, RULES
 from . import wrappers
 from .encoding import encode
 from .error_messages import invalid, no_cost, pool_named_in
@@ -33,6 +33,7 @@ _TAGGED = [
     form.Decoder(own["done"] | own["tick"]).decode
     for form, own in zip(_FORMS, CHECKED, strict=True)
 ]
+_UNKNOWN_TYPE = "Unknown - at `$.type`"
 _NULLS = (Raw(b"null"), Raw(b"\xc0"))
 _NULL_HAS_MEANING = ("id", "name", "payload", "result", "group", "topic", "has", "kinds", "zone")
 
@@ -87,7 +88,10 @@ def _decode_map(value: bytes, rules: int) -> Event | Rejection:
         return fault
     try:
         if rules > FIRST_RULES:
-            return _decode_leniently(value, packed)
+            event = _decode_leniently(value, packed)
+            if rules < PAUSE_RULES and isinstance(event, Pause | Resume):
+                raise msgspec.ValidationError(_UNKNOWN_TYPE)
+            return event
         event = _as_one_of(UNCHECKED[packed], value)
         return no_cost(event.pool) if lacks_cost(event) else event
     except msgspec.ValidationError as error:
@@ -113,7 +117,7 @@ def _decode_leniently(value: bytes, packed: bool) -> Event:
 def _as_one_of(kinds: dict[str, type], value: bytes) -> Event:
     parse = _FORMS[is_msgpack(value)].decode
     if (kind := kinds.get(parse(value, type=_Typed).type)) is None:
-        raise msgspec.ValidationError("Unknown - at `$.type`")
+        raise msgspec.ValidationError(_UNKNOWN_TYPE)
     return cast(Event, parse(value, type=kind))
 
 

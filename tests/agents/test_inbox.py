@@ -20,7 +20,7 @@ from glbstream.agents.partition.inbox import Inbox
 async def test_many_pools_get_more_room_up_to_twice_as_much(pools, record_bytes, records):
     holds = []
     inbox = Inbox(0, holds.append)
-    inbox.make_room(pools)
+    inbox.make_room(pools, has_queue=False)
     for start in range(0, 200_000, 1000):
         inbox.put(Fetched(0, start, start + 1000, 1000 * record_bytes, 10**6, None, None))
         if holds:

@@ -36,7 +36,7 @@ def test_values_of_any_size_are_split_replaced_and_deleted_whole():
         table = store.Changelog()
         table.feed(log.records)
         assert table.check().offset == step
-        pools = store.read(table.records)[0]
+        pools = table.take()[0]
         assert (pools["pool"].records() if pools else {}) == {k: v for k, v in model.items() if v}
     assert max(len(record.value or b"") for record in log.records) == 2**18
 

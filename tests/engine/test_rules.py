@@ -129,3 +129,11 @@ def test_other_pools_ignore_a_queues_fields_whatever_they_hold(dumps, odd):
 def test_other_pools_point_to_the_queue(event):
     with pytest.raises(RejectedError, match='load = "queue"'):
         Pool(machines=2).apply(event)
+
+
+@pytest.mark.parametrize("kind", ["pause", "resume"])
+def test_a_pause_was_of_no_known_type_under_older_rules(kind):
+    value = json.dumps({"type": kind, "pool": "elsewhere"}).encode()
+    refused = codec.decode(value, rules=2)
+    assert (refused.reason, refused.pool) == ("invalid", "elsewhere")
+    assert not isinstance(codec.decode(value), Rejection)
