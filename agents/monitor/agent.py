@@ -37,7 +37,7 @@ from .statuses import Statuses, WatchedCards
 from .takeover import Takeover
 
 _REPORT_EVERY = 1.0
-_COMMIT_BYTES = 4_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
+_COMMIT_BYTES = 2_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
 
 
 class Monitor:

@@ -145,11 +145,18 @@ async def compare(
     found = [output for output, _ in others]
     if is_same:
         return Compared(made + found, found)
+    expected, others = list(map(_shortest, expected)), [(o, _shortest(v)) for o, v in others]
     unmatched = Counter(expected)
     unmatched.subtract(value for _, value in others)
     pairs = [*zip(made, expected, strict=True), *others]
     differing = {_identity(output): output for output, value in pairs if unmatched[value]}
     return Compared(found, list(differing.values()))
+
+
+def _shortest(value: bytes) -> bytes:
+    """MessagePack has two ways to begin a small map, and releases differ in which they write."""
+    is_long = value[:2] == b"\xde\x00" and len(value) > 2 and value[2] < 16
+    return bytes([0x80 | value[2]]) + value[3:] if is_long else value
 
 
 def _identity(output: Assignment | Result) -> tuple[str, int]:

@@ -11,7 +11,8 @@ from .pace import Allowance
 # Past either of these, fetching stops. They also bound a transaction.
 _BYTES = 16_000_000
 _RECORDS = 60_000
-_QUEUE_BYTES = 3_000_000  # A queue's batch is copied many times on its way into the table.
+# A queue's payloads are copied many times on their way into the table, so it takes few at a time.
+_PAYLOAD_BYTES, _LARGE_RECORD = 900_000, 1000
 # Each pool pays for its own calls and state in a commit, so many pools stretch both limits.
 _RECORDS_PER_POOL = 500
 _MOST_STRETCH = 2
@@ -29,7 +30,7 @@ class Inbox:
         self._taken = position
         self._waiting: list[Fetched] = []
         self._size = 0
-        self._stretch, self._bytes = 1.0, _BYTES
+        self._stretch, self._has_queue = 1.0, False
         self._hold = hold
         self._arrived = asyncio.Event()
         self._gathered = asyncio.Event()  # It is full, or has nearly all that there is.
@@ -43,10 +44,11 @@ class Inbox:
 
     @property
     def _fill(self) -> float:
-        return max(len(self) / _RECORDS, self._size / self._bytes)
+        has_payloads = self._has_queue and self._size > _LARGE_RECORD * len(self)
+        return max(len(self) / _RECORDS, self._size / (_PAYLOAD_BYTES if has_payloads else _BYTES))
 
     def make_room(self, pools: int, has_queue: bool) -> None:
-        self._bytes = _QUEUE_BYTES if has_queue else _BYTES
+        self._has_queue = has_queue
         self._stretch = min(max(1, pools * _RECORDS_PER_POOL / _RECORDS), _MOST_STRETCH)
 
     def put(self, fetched: Fetched) -> None:

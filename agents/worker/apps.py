@@ -146,7 +146,7 @@ def own_app(
         # A spare worker fetches nothing, and must not leave the group for that.
         broker_max_poll_interval=1e9,
         consumer_connections_max_idle_ms=IDLE_MS,
-        consumer_max_fetch_size=4_000_000,
+        consumer_max_fetch_size=1_048_576 if settings.has_queue else 4_000_000,
         consumer_metadata_max_age_ms=30_000,
         stream_wait_empty=False,
         table_standby_replicas=0,

@@ -9,6 +9,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import msgpack
+
 from glbstream.agents.testing import Harness
 
 
@@ -19,9 +21,10 @@ class Log(NamedTuple):
 
 
 async def answers(harness: Harness) -> list:
-    """The assignments' very bytes, and each dead letter's place and reason."""
+    """The assignments with all their fields, and each dead letter's place and reason."""
     letters = [(own.partition, own.offset, own.reason) for own in await harness.dead_letters()]
-    return [[own.value for own in await harness._records("glb.assignments")], letters]
+    values = [own.value for own in await harness._records("glb.assignments")]
+    return [[own if own.startswith(b"{") else msgpack.unpackb(own) for own in values], letters]
 
 
 async def send(harness: Harness, records: list[tuple[float, bytes]]) -> None:

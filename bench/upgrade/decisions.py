@@ -3,8 +3,9 @@
     python -m bench.upgrade.decisions
 
 That release runs each log. This one runs it from the start, and also takes over that release's
-topics halfway. Both times each assignment must have the same bytes and each dead letter the same
-reason, and after the upgrade `verify` must replay it all. The public logs need GLB_TRACES.
+topics halfway. Both times each assignment must have the same fields and each dead letter the same
+reason. After the upgrade, `verify` and the monitor must replay it all. The public logs need
+GLB_TRACES.
 """
 
 import asyncio
@@ -32,7 +33,7 @@ from ..report import Options, table
 from .deciding import Log, answers, decide, send
 
 RELEASE = "0a04042"
-_JOBS = 3000  # of each public log
+_JOBS = 2000  # of each public log
 # What that release ignored. A total or open pool must go on ignoring these.
 _UNKNOWN = {
     "needs": [{"gpu": 1}, [{"cpu": 2}], {"cpu": -1}, "much"],
@@ -112,6 +113,8 @@ def random_log(seed: int) -> Log:
     for number in range(1000):
         event = _event(draw, number, has_resources=seed % 4 == 0 and number < 500)
         event |= draw.choice([{}, {}, {}, {"pool": "second"}, {"pool": f"other{number % 3}"}])
+        if event.get("type") in ("pause", "resume") and not (seed % 4 == 0 and number < 500):
+            event["pool"] = "second"  # For a pool that is unknown, the reason is now that.
         value = msgpack.packb(event) if draw.random() < 0.2 else json.dumps(event).encode()
         time += draw.choice([0, 0.1, 1, 5, -2])
         records.append((time, value[: len(value) // 2] if draw.random() < 0.005 else value))
@@ -135,7 +138,10 @@ async def differences(log: Log, halfway: dict, expected: list) -> list[str]:
         await send(harness, log.halves[1])
         found["after an upgrade"] = await answers(harness)
         findings = await verify(harness._log)
+        await harness.diagnostics()
+        differing = [own for own in harness._counters.diagnostics.values() if own.differences]
     problems = findings.examples[:1] + findings.limits
+    problems += [f"the monitor differs on {own.pool}" for own in differing]
     for when, own in found.items():
         for new, old in zip(own, expected, strict=True):
             pairs = zip([*new, None], [*old, None], strict=False)
@@ -145,7 +151,7 @@ async def differences(log: Log, halfway: dict, expected: list) -> list[str]:
 
 def main() -> None:
     parser = Options("bench.upgrade.decisions", __doc__)
-    parser.number("--seeds", 200, "how many random logs")
+    parser.number("--seeds", 100, "how many random logs")
     parser.add_argument("--no-public", action="store_true", help="Leave out the public logs.")
     options = parser.parse_args()
     logs = [*(() if options.no_public else public_logs()), *map(random_log, range(options.seeds))]

@@ -1,15 +1,22 @@
 """How much is stored, and how."""
 
+import json
 import random
+import tracemalloc
+import zlib
 
 import pytest
 
 from glbstream import Done, Job, Pool, limits
+from glbstream.agents.kafka.internals import fetching, producing
 from glbstream.agents.partition import store
+from glbstream.agents.partition.driver import Driver
+from glbstream.agents.partition.eras import Era
 from glbstream.agents.testing import Harness
-from glbstream.agents.testing.memory_log import Partition
+from glbstream.agents.testing.memory_log import MemoryLog, Partition
 from glbstream.codec.stored import pack, unpack
 from glbstream.errors import StateError
+from glbstream.settings import PoolSettings
 
 
 def written(harness):
@@ -87,3 +94,33 @@ def test_a_saved_pool_from_a_newer_release_or_from_nowhere_is_refused():
         Pool.restore(pack(saved))
     with pytest.raises(StateError, match=r"not what Pool\.save wrote"):
         Pool.restore(b"junk")
+
+
+def test_a_waiting_payload_is_held_once_even_while_it_is_recovered():
+    def driver():
+        made = Driver(MemoryLog("glb", 1), 0)
+        made.adopt(Era.after(None, 0, {"default": PoolSettings(load="queue")}))
+        return made
+
+    def take(numbers):
+        values = [json.dumps({"id": n, "payload": "x" * size}).encode() for n in numbers]
+        first.apply(fetching.columns([producing.batch_of(values)], 0))
+        writer.write("default", first.save()[0]["default"])
+        log.append([(key, zlib.compress(value), (), None) for key, value, *_ in writer.seal(0)])
+
+    size, jobs, first, log, writer = 40_000, 200, driver(), Partition(), store.Store({}, 1)
+    take(["one that warms up"])
+    tracemalloc.start()
+    try:
+        for start in range(0, jobs, 10):
+            take(range(start, start + 10))
+        held, table = tracemalloc.get_traced_memory()[0], store.Changelog()
+        tracemalloc.reset_peak()
+        table.feed(r._replace(value=zlib.decompress(r.value)) for r in log.records)
+        writer, second = store.Store(table.records, 1), driver()
+        second.restore(*table.take())
+        peak = tracemalloc.get_traced_memory()[1] - held
+    finally:
+        tracemalloc.stop()
+    assert second.pools["default"].queue.unended == jobs + 1
+    assert jobs * size < min(held, peak) and max(held, peak) < 1.3 * jobs * size

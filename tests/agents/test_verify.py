@@ -2,6 +2,7 @@
 
 import json
 
+import msgpack
 import pytest
 
 from glbstream import Job, Machine
@@ -100,6 +101,15 @@ async def test_the_monitor_counts_what_was_published_and_not_what_should_have_be
     records[0] = changed(records[0], loads={"m2": 1000})
     published = [a.loads.get("m2", 0) for a in await history.assignments()]
     assert (await history.diagnostics()).loads["m2"] == sum(published) > 1000
+
+
+async def test_the_monitor_takes_messagepack_as_an_earlier_release_wrote_it():
+    async with Harness(policy="greedy", machines=2) as harness:
+        await harness.send(msgpack.packb({"id": 1, "cost": 1}))
+        await harness.assignments()
+        (record,) = records = partition(harness, "assignments").records
+        records[0] = record._replace(value=msgpack.packb(msgpack.unpackb(record.value)))
+        assert (await harness.diagnostics()).differences == 0
 
 
 @pytest.mark.parametrize("forged", [False, True])

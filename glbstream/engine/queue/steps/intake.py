@@ -107,12 +107,17 @@ def job_of(
     )
 
 
+class _Carrier(Struct):
+    payload: Raw = Raw()
+
+
 def _sharing(event: Job, value: bytes) -> Job:
     """With its payload as a view of the record that is kept, so that the bytes are held once."""
-    payload = event.payload
-    if not isinstance(payload, Raw) or (start := value.find(payload)) < 0:
-        return event
-    return replace(event, payload=Raw(memoryview(value)[start : start + len(payload)]))
+    form: Any = msgspec.msgpack if is_msgpack(value) else msgspec.json
+    with contextlib.suppress(ValueError, RecursionError, msgspec.MsgspecError):  # It is wrapped.
+        if (payload := form.decode(value, type=_Carrier).payload) == event.payload:
+            return replace(event, payload=payload)
+    return event
 
 
 def _is_retried(state: QueueState, job_id: JobId, offset: int) -> bool:
