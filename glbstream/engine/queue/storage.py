@@ -25,7 +25,9 @@ from .steps.intake import job_of
 
 _JOB_FIELDS = QueueJob.__struct_fields__[QueueJob.__struct_fields__.index("number") :]
 _JOB_DEFAULTS = dict(zip(_JOB_FIELDS[::-1], QueueJob.__struct_defaults__[::-1], strict=False))
-_MACHINE_FIELDS = "since retired is_forgotten failures failed_kinds is_deaf rests rests_until audit"
+_MACHINE_FIELDS = (
+    "since retired is_forgotten failures failed_kinds is_deaf rests rests_until audit kept_for"
+)
 _PROCESS_FIELDS = (
     "instance heard protocol timeout welcome told is_lost has_left newest_held written_off "
     "blocked missing stall stall_seq is_declared"

@@ -12,6 +12,8 @@ from .room import APART, demand_of
 
 # Why a machine could not run a job, even with nothing else to do.
 Misfit = Literal["not named", "kind", "resources", "inputs"]
+# What a class needs, to within a factor of two. There are few of these, however many classes.
+Size = tuple[tuple[str, int], ...]
 _SHAPES_KEPT, _CLASSES_KEPT = 1024, 64
 
 
@@ -30,6 +32,7 @@ class JobClass:
         # The learner tells each way of running apart, as if it were a kind.
         self.kinds = [f"{kind}\0{n}" for n in range(len(ways))] if len(ways) > 1 else [kind]
         self.is_plain = not ways and not has_inputs
+        self.size: Size = tuple((name, n.bit_length()) for way in ways for name, n in way)
         # These stand for the names and for the whole class, and are quick to sort.
         self.names_key = _digest(names) if names else b""
         self.key = _digest((self.names_key, kind, ways, least_memory, has_inputs))

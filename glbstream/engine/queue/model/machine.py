@@ -96,6 +96,7 @@ class QueueMachine:
     rests: int = 0  # since its last success
     rests_until: float | None = None
     audit: Audit = field(default_factory=Audit)
+    kept_for: int | None = None  # the number of a job that lacked room here in its owner's turn
     # These follow from the rest.
     name: str = ""
     group: str | None = None

@@ -57,6 +57,11 @@ class Room:
             for name, amount in demand.amounts
         )
 
+    def may_hold(self, way: Way) -> bool:
+        """A quick test, which passes all that `holds` would."""
+        has, used = self.has, self.used
+        return all(used.get(name, 0) + amount <= has.get(name, 0) for name, amount in way)
+
     def cards_for(self, demand: Demand | None) -> tuple[int, ...]:
         """A fraction goes on the fullest card that has room for it, to leave others whole."""
         if not (amount := _cards_in(demand)):

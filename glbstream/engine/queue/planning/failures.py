@@ -21,7 +21,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
 _KINDS, _PLACES = 1024, 256
 # A job that has failed looks this many times slower on that machine, and on the rest of its group.
 _SAME_MACHINE, _SAME_GROUP = 8.0, 5.0
-_FAILED = ("failed", "timed out", "lost")
+FAILED = ("failed", "timed out", "lost")
 
 
 class _Streak(Struct):
@@ -63,7 +63,7 @@ class Failures:
     def penalty(self, job: QueueJob, machine: QueueMachine) -> float:
         factor = 1.0
         for attempt in job.past:
-            if attempt.outcome in _FAILED:
+            if attempt.outcome in FAILED:
                 other = self._machines.open_named.get(attempt.machine)
                 if other is machine:
                     factor *= _SAME_MACHINE
@@ -91,7 +91,7 @@ class Failures:
         kind = self._use(job)
         kind.failures += 1
         _note(kind.machines, machine.name)
-        earlier = [attempt.machine for attempt in job.past[:-1] if attempt.outcome in _FAILED]
+        earlier = [attempt.machine for attempt in job.past[:-1] if attempt.outcome in FAILED]
         if len(kind.places) >= _PLACES and machine.place not in kind.places:
             del kind.places[next(iter(kind.places))]
         streak = kind.places.setdefault(machine.place, _Streak())

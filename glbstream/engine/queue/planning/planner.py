@@ -3,7 +3,8 @@
     score(job, machine) = (y·c)^1.5 · (L + 0.8·c)
         c is the job's time there, and y the machine's price: how fast it is for the usual job
         L is the work ahead for each slot, or in the job's scarcest resource
-        where the job has failed, c is multiplied by a penalty
+        y is multiplied by the job's width, which counts for little while no other job waits
+        where the job has failed, or in the way in which it has, c is multiplied by a penalty
 
     when a job comes to the front of its line: plan it on the machine with the least score
     order each plan by priority, and then by arrival + twice the time that the job should take
@@ -15,7 +16,7 @@
 
 So machines that are alike share one queue, and those that differ keep the jobs that suit them.
 The planner only answers, and handing_out.py moves the jobs. Asking changes nothing, except that
-`choose` learns the prices.
+`choose` learns the prices, and `next_for` notes for whom a machine is kept.
 """
 
 import math
@@ -32,6 +33,7 @@ from ..model.machine import QueueMachine
 from ..model.machines import SMALL_FLEET
 from ..model.room import Demand, demand_of
 from . import packing
+from .failures import FAILED
 from .packing import Reservation
 from .prices import Prices
 
@@ -44,6 +46,8 @@ _AS_WELL = 1.1
 _EAGERNESS = 0.7  # A move also helps the jobs behind, so it is worth a somewhat higher score.
 _LENIENCE = 0.15  # for each unit of noise, since machines then seem to differ more than they do
 _RISEN, _FALLEN = 1.25, 0.25
+_UNTRIED, _SAME_WAY = 2.0, 4.0  # times as slow: a way that has not been timed, and one that failed
+_TRIALS = 2  # times that each way is to be timed
 OVERDUE = 100  # A job that has waited this many times its own time is taken, whatever its score.
 _JOBS_SEEN, _EARLIER_SEEN, _WARM_SEEN, _SLOTS_SEEN, _OWNERS_SEEN, _PASSERS_SEEN = 6, 3, 4, 4, 4, 12
 
@@ -74,7 +78,8 @@ class Planner:
         if job.event.affinity is not None and len(self._machines.open) > SMALL_FLEET:
             candidates = [*candidates, *self._warm(job)]
         if job.job_class.ways or job.error or job.batch or len(state.shares.owners) > 1:
-            return min((c for m in candidates for c in self.choices(job, m)), key=self._score)
+            found = [choice for machine in candidates for choice in self.choices(job, machine)]
+            return min(self._trials(job, found) or found, key=self._score)
         # The same scores, without working out L where it cannot matter.
         best, least, premiums = None, math.inf, self.prices.premiums
         for machine, seconds, work in learner.times(job, candidates):
@@ -95,8 +100,31 @@ class Planner:
         for option, way in enumerate(ways):
             memory = self._state.memory.grant(job, option, machine)
             if demand := demand_of(way, option, machine.shape.has, memory):
-                found.append(Choice(job, *self._learner.times(job, (machine,), option)[0], demand))
+                like = self._timed_like(job, option) if len(ways) > 1 else option
+                _, seconds, work = self._learner.times(job, (machine,), like)[0]
+                factor = 1.0 if like == option else _UNTRIED
+                found.append(Choice(job, machine, factor * seconds, factor * work, demand))
         return found
+
+    def _timed_like(self, job: QueueJob, option: int) -> int:
+        """The way by whose times to estimate this one, which is itself once it has been timed."""
+        options = option, *range(len(job.job_class.ways))
+        return next((own for own in options if self._learner.is_known(job, own)), option)
+
+    def _trials(self, job: QueueJob, found: list[Choice]) -> list[Choice]:
+        """Those that could start at once, in a way that has hardly been timed.
+
+        A trial is due when the kind has run a power of two times, since the way may always fail.
+        """
+        if len(job.job_class.ways) < 2 or job.error or not self._state.pool.settings.learn:
+            return []
+        kinds = map(self._learner.model.kinds.get, job.job_class.kinds)
+        samples = [kind.samples if kind else 0 for kind in kinds]
+        if sum(samples).bit_count() != 1:
+            return []
+        free = [own for own in found if not own.machine.plan and own.machine.room.holds(own.demand)]
+        fewest = min([samples[_option(own.demand)] for own in found] + [_TRIALS - 1])
+        return [own for own in free if samples[_option(own.demand)] <= fewest]
 
     def rank(self, job: QueueJob) -> float:
         """Its place in any plan. It is never 0, and is given once, so moving loses no seniority."""
@@ -142,20 +170,26 @@ class Planner:
     def next_for(self, machine: QueueMachine, draw: int) -> Choice | QueueJob | None:
         """What an open machine should get, or a job in its plan that it can no longer run."""
         waiting, owners = self._waiting, self._owners_for(machine, draw)
-        for owner in owners:
+        kept = None if machine.kept_for is None else self._kept_for(machine, machine.kept_for)
+        for owner in [kept.owner] if kept else owners:
             plan, start, stop = waiting.stretch_of(machine.plan, owner)
             if start == stop:
                 if found := self._taken_over(machine, owner, draw):
                     return found
                 continue
             first = waiting.job_at(plan[start])
-            if earlier := self._earlier(machine, first, draw):
+            if not kept and (earlier := self._earlier(machine, first, draw)):
                 return earlier
             if (own := self._as_planned(first)) is None:
                 return first
             if own.demand is None or machine.room.holds(own.demand):
                 return own
-            return self._passing(own, owners, draw) if machine.room.slots > 0 else None
+            if machine.room.slots <= 0:
+                return None
+            if len(owners) > 1 and not kept:  # Or each change of turn would give its room away.
+                machine.kept_for = first.number
+                self._machines.pages.changed.add(machine.index)
+            return self._passing(own, owners, draw)
         return None
 
     def overdue_for(self, machine: QueueMachine, draw: int) -> Choice | None:
@@ -166,6 +200,14 @@ class Planner:
                 if here and self._state.clock.now - job.since > OVERDUE * here.seconds:
                     return here
         return None
+
+    def _kept_for(self, machine: QueueMachine, number: int) -> QueueJob | None:
+        """The job, for as long as it is the first of its owner's in the machine's plan."""
+        job = self._waiting.jobs.get(number)
+        if job is None or job.machine != machine.index:
+            return None
+        plan, start, _ = self._waiting.stretch_of(machine.plan, job.owner)
+        return job if plan[start] == job.turn else None
 
     def _owners_for(self, machine: QueueMachine, draw: int) -> list[str]:
         shares = self._state.shares
@@ -293,11 +335,18 @@ class Planner:
         """y·c."""
         bill = self.prices.premiums[choice.machine.index] * choice.work
         if choice.demand:
-            bill *= packing.width(self._machines, choice.demand)
+            width = packing.width(self._machines, choice.demand)
+            bill *= width if len(self._waiting.jobs) > 1 else sqrt(sqrt(sqrt(width)))
         return bill * self._penalty(choice)
 
     def _penalty(self, choice: Choice) -> float:
-        return self._state.failures.penalty(choice.job, choice.machine) if choice.job.error else 1.0
+        if not (job := choice.job).error:
+            return 1.0
+        penalty = self._state.failures.penalty(job, choice.machine)
+        for attempt in job.past if len(job.job_class.ways) > 1 else ():
+            if attempt.outcome in FAILED and _option(attempt.demand) == _option(choice.demand):
+                penalty *= _SAME_WAY
+        return penalty
 
     def _score(self, choice: Choice, wait: float | None = None) -> float:
         if wait is None:

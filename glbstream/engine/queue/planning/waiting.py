@@ -15,15 +15,17 @@ from typing import TypeVar
 from sortedcontainers import SortedList
 
 from ..model.bounded import add_to, window
-from ..model.classes import JobClass
+from ..model.classes import JobClass, Size
 from ..model.job import NOWHERE, UNITS, QueueJob, Turn
 from ..model.machine import QueueMachine
 from ..model.machines import Machines
 from .shares import Shares
 
 _LISTS_SEEN = 4  # for each of a machine's name, its group and its kinds
+_SIZES_SEEN, _LINES_SEEN = 32, 2  # and so many lines of each size
 _FRONT_FOR_A_SLOT, _SHORTEST_FRONT, _LONGEST_FRONT = 16, 64, 4096
 K = TypeVar("K")
+N = TypeVar("N")
 LineKey = tuple[str, bytes]  # an owner and a class
 
 
@@ -45,6 +47,8 @@ class Waiting:
         self._fronts: dict[bytes, SortedList] = {}  # of all the lines with one set of names
         self._fronts_naming: dict[str, list[bytes]] = {}  # in order
         self._lines_of_kind: dict[str, list[LineKey]] = {}  # in order
+        self._lines_of_size: dict[tuple[str, Size], list[LineKey]] = {}  # by owner too; in order
+        self._sizes: dict[str, list[Size]] = {}  # each owner's, in order
 
     @property
     def front_size(self) -> int:
@@ -64,6 +68,10 @@ class Waiting:
         if (line := self.lines.get(key)) is None:
             line = self.lines[key] = Line(job.job_class)
             insort(self._lines_of_kind.setdefault(job.job_class.kind, []), key)
+            owner, size = key[0], job.job_class.size
+            if (owner, size) not in self._lines_of_size:
+                insort(self._sizes.setdefault(owner, []), size)
+            insort(self._lines_of_size.setdefault((owner, size), []), key)
         line.cost += int(least_cost(job) * UNITS)
         self._shares.count_waiting(self._shares.owners[key[0]], 1)
         self.put(job, line)
@@ -79,6 +87,10 @@ class Waiting:
         elif not line.front:
             del self.lines[key]
             _discard(self._lines_of_kind, job.job_class.kind, key)
+            owner, size = key[0], job.job_class.size
+            _discard(self._lines_of_size, (owner, size), key)
+            if (owner, size) not in self._lines_of_size:
+                _discard(self._sizes, owner, size)
 
     def put(self, job: QueueJob, line: Line) -> None:
         self._set_stranded(line, False)
@@ -165,7 +177,10 @@ class Waiting:
         return turns, turns.bisect_left((owner,)), turns.bisect_left((owner + "\0",))
 
     def sample(self, machine: QueueMachine, owner: str, draw: int, size: int) -> list[QueueJob]:
-        """About `size` jobs that a machine may run: each stretch's first, and one by `draw`."""
+        """About `size` jobs that a machine may run: each stretch's first, and one by `draw`.
+
+        Those may all be too wide for its room, so as many again are the first of their lines.
+        """
         stretches = [each for each in self.lists_for(machine, owner, draw) if each[1] < each[2]]
         found: list[Turn] = []
         for turns, start, stop in stretches:
@@ -173,8 +188,20 @@ class Waiting:
             found += turns[start:first]
             if first < stop:
                 found.append(turns[first + draw % (stop - first)])
+        if (sizes := self._sizes.get(owner)) and sizes[-1]:
+            found = list({*found, *sorted(self._firsts_for(machine, owner, draw))[:size]})
         jobs = map(self.job_at, sorted(found))
         return [job for job in jobs if job.job_class.fits(machine)]
+
+    def _firsts_for(self, machine: QueueMachine, owner: str, draw: int) -> Iterator[Turn]:
+        """The first job of a few lines of each size, where the machine may have room for it."""
+        for size in window(self._sizes[owner], draw * _SIZES_SEEN, _SIZES_SEEN):
+            for key in window(self._lines_of_size[owner, size], draw * _LINES_SEEN, _LINES_SEEN):
+                line = self.lines[key]
+                ways = line.job_class.ways
+                has_room = not ways or any(map(machine.room.may_hold, ways))
+                if has_room and line.front and line.job_class.fits(machine):
+                    yield line.front[0]
 
 
 # Some sorted turns, and where a part of them starts and stops.
@@ -185,7 +212,7 @@ def least_cost(job: QueueJob) -> float:
     return job.cost if job.costs is None else min(job.costs.values())
 
 
-def _discard(lists: dict[str, list[K]], name: str, key: K) -> None:
+def _discard(lists: dict[N, list[K]], name: N, key: K) -> None:
     keys = lists[name]
     del keys[bisect_left(keys, key)]  # type: ignore[call-overload]
     if not keys:

@@ -55,7 +55,7 @@ def _take_report(state: QueueState, job: QueueJob, attempt: Attempt, done: Done)
     start = state.clock.now if attempt.start is None else attempt.start
     believed = machine.audit.believed(done.seconds, start, state.clock)
     state.machines.pages.changed.add(machine.index)
-    if done.memory is not None and _is_auto(job, attempt) and attempt.demand:
+    if done.memory is not None and attempt.demand:
         state.memory.finished(job, attempt.demand.option, done.memory)
     _close(state, job, "finished", believed)
     state.failures.succeeded(job, machine)
@@ -125,7 +125,7 @@ def fail_attempt(
 ) -> None:
     machine, settings = state.machines[job.machine], state.pool.settings
     _close(state, job, outcome, error=error)
-    if outcome != "lost" and retry:
+    if outcome != "lost" and retry and not (done and done.exceeded):
         _blame(state, job, machine)
     job.error = error or "It failed."
     if not retry or job.attempts - job.excused >= most_attempts(state, job):

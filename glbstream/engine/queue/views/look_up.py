@@ -107,7 +107,8 @@ def why_stuck(state: QueueState, job_class: JobClass) -> str:
     if "inputs" in misfits:
         return "It has inputs, and its machines are too old to pass them on. Upgrade them."
     if "resources" in misfits:
-        return f"No machine has what it needs: {' or '.join(map(_written, job_class.ways))}."
+        ways = (_written(way, job_class.least_memory or amounts.AUTO) for way in job_class.ways)
+        return f"No machine has what it needs: {' or '.join(ways)}."
     if "kind" in misfits:
         return f"No machine runs the kind {quoted(job_class.kind)}."
     if not (names := job_class.names):
@@ -116,5 +117,6 @@ def why_stuck(state: QueueState, job_class: JobClass) -> str:
     return f"The pool has no machine or group named {', '.join(map(quoted, names[:3]))}{more}."
 
 
-def _written(way: amounts.Way) -> str:
-    return ", ".join(f"{name}={amounts.written(name, n)}" for name, n in way if name != APART)
+def _written(way: amounts.Way, auto: int) -> str:
+    shown = ((name, auto if n == amounts.AUTO else n) for name, n in way if name != APART)
+    return ", ".join(f"{name}={amounts.written(name, n)}" for name, n in shown)
