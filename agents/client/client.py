@@ -4,11 +4,9 @@ import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
-
-from msgspec import UNSET
 
 from glbstream.api.state import PoolState
 from glbstream.errors import GlbstreamError, InputError
@@ -36,6 +34,7 @@ from .look_back import ASSIGNMENTS
 from .recent_jobs import RecentJobs
 from .rows import Sendable, headers_of, row_of
 from .sender import CLOSED
+from .serving.host.declaration import Has, declaration, find_has
 from .serving.on_kafka import GRACE, Serving
 from .serving.probe import answering_probes
 from .serving.slots import Handler
@@ -186,8 +185,11 @@ class Client:
         machine: str | Handler | None = None,
         handler: Handler | None = None,
         *,
-        slots: int = 1,
+        slots: int | None = None,
         group: str | None = None,
+        has: Has | None = None,
+        kinds: Collection[str] | None = None,
+        zone: str | None = None,
         pool: str = "default",
         grace: float = GRACE,
         probe: str | None = None,
@@ -197,12 +199,18 @@ class Client:
         The name defaults to the host's. SIGTERM, a cancellation or closing the client stops it:
         it takes nothing new, and gives what is running `grace` seconds. A second stops it at once.
         With `probe`, which is HOST:PORT, it answers /readyz there.
+
+        It finds its cores, memory and cards, and `has` overrides those. `slots` is 1 unless `has`
+        is given, and then the resources are what limits. With `kinds`, it runs only those.
         """
+        found = await asyncio.to_thread(find_has)
         link = await self._lasting_link()
         if callable(machine) and handler is None:
             machine, handler = None, machine
         name: Any = socket.gethostname() if machine is None else machine
-        event = Machine(name, UNSET if group is None else group, pool=pool, slots=slots)
+        event = declaration(
+            name, pool=pool, group=group, slots=slots, has=has, kinds=kinds, zone=zone, found=found
+        )
         link.row(event)
         serving = Serving(self._settings, event, handler, grace, connect=self._connect)
         ended = asyncio.Event()

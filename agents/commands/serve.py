@@ -1,17 +1,17 @@
 """`glbstream serve`: be a machine that runs a command, or a Python task, for each job."""
 
 import contextlib
+import shlex
 import socket
 from typing import Annotated
 
 import typer
-from msgspec import UNSET
 
 from glbstream import limits
 from glbstream.cli import options
 from glbstream.errors import InputError
-from glbstream.events import Machine
 from glbstream.settings import Settings
+from glbstream.text import quoted
 
 from .common import Broker, Name
 
@@ -39,8 +39,29 @@ def serve(
         str | None, typer.Option(metavar="NAME", help="Its group of like machines.")
     ] = None,
     slots: Annotated[
-        int, typer.Option(min=1, max=limits.SLOTS, metavar="N", help="How many jobs run at once.")
-    ] = 1,
+        int | None,
+        typer.Option(
+            min=1,
+            max=limits.SLOTS,
+            metavar="N",
+            help="How many jobs run at once. Default: 1 or, with --has, as many as fit.",
+        ),
+    ] = None,
+    has: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=AMOUNT,...",
+            help="Resources, beside or in place of the cpu, memory and gpu that it finds.",
+        ),
+    ] = None,
+    zone: Annotated[str | None, typer.Option(metavar="NAME", help="Its rack or site.")] = None,
+    kinds: Annotated[
+        list[str] | None, typer.Option(metavar="KIND,...", help="Run only jobs of these kinds.")
+    ] = None,
+    runs: Annotated[
+        list[str] | None,
+        typer.Option("--run", metavar="KIND=COMMAND", help="One kind's command. Repeatable."),
+    ] = None,
     pool: Annotated[
         str | None, typer.Option(metavar="NAME", help="The pool. Default: the app's, or default.")
     ] = None,
@@ -67,6 +88,7 @@ def serve(
     import signal
 
     from ..client.serving.command import Command
+    from ..client.serving.host.declaration import declaration, find_has, memory_of
     from ..client.serving.on_kafka import STOP_SECONDS, Serving
     from ..client.serving.probe import answering_probes
     from ..client.serving.processes import Processes, allow_files_for
@@ -77,7 +99,7 @@ def serve(
     from ..tasks.threads import InThreads
     from ..telemetry import logger
 
-    if bool(app) == bool(command):
+    if bool(app) == bool(command or runs):
         raise InputError("Give either a command, as in: -- ./run.sh, or tasks: --app tasks:app")
     if (threads and not app) or (final_exit and app):
         raise InputError("--threads is for --app, and --final-exit is for a command.")
@@ -88,13 +110,22 @@ def serve(
     if pool is None:
         pool = tasks.pool if tasks else "default"
     own_name = socket.gethostname() if machine is None else machine
-    kinds = kinds_of(tasks) if tasks else None
-    event = Machine(
-        own_name, UNSET if group is None else group, pool=pool, slots=slots, kinds=kinds
+    by_kind = {kind: _words(line) for kind, line in _pairs("--run", "KIND=COMMAND", runs).items()}
+    able = kinds_of(tasks) if tasks else list(by_kind)
+    logger.configure()
+    event = declaration(
+        own_name,
+        pool=pool,
+        group=group,
+        slots=slots,
+        has=_pairs("--has", "NAME=AMOUNT", _listed(has)),
+        kinds=_listed(kinds) if command else _kinds_among(able, _listed(kinds)),
+        zone=zone,
+        found=find_has(),
     )
 
-    processes = Processes(STOP_SECONDS)
-    allow_files_for(slots)
+    processes = Processes(STOP_SECONDS, memory_of(event))
+    allow_files_for(slots := event.slots or 1)
 
     async def run(handler: Handler | Runner) -> None:
         serving = Serving(settings, event, handler, grace)
@@ -107,12 +138,43 @@ def serve(
             finally:
                 await cancel(reaping)
 
-    logger.configure()
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # We say why we wait.
     with processes, contextlib.ExitStack() as closing:
         if not (app and tasks):
-            asyncio.run(run(Command(processes, command or (), final_exit or ())))
+            asyncio.run(run(Command(processes, command or (), final_exit or (), by_kind)))
         elif threads:
             asyncio.run(run(InThreads(tasks)))
         else:
             asyncio.run(run(closing.enter_context(ProcessRunner(processes, app, flags, slots))))
+
+
+def _listed(values: list[str] | None) -> list[str] | None:
+    """The items of a flag that takes commas, and may be repeated."""
+    return [item.strip() for value in values for item in value.split(",")] if values else None
+
+
+def _pairs(flag: str, form: str, items: list[str] | None) -> dict[str, str]:
+    found = {}
+    for item in items or ():
+        name, _, value = map(str.strip, item.partition("="))
+        if not (name and value):
+            raise InputError(f"{flag} takes {form}, and {quoted(item)} is not that.")
+        if name in found:
+            raise InputError(f"{flag} gives {quoted(name)} twice.")
+        found[name] = value
+    return found
+
+
+def _words(line: str) -> list[str]:
+    try:
+        return shlex.split(line)
+    except ValueError as error:
+        raise InputError(f"--run cannot split {quoted(line)} into words. {error}.") from None
+
+
+def _kinds_among(able: list[str], asked: list[str] | None) -> list[str]:
+    """The kinds to declare, for a machine that can run only some."""
+    for kind in asked or ():
+        if kind not in able:
+            raise InputError(f"--kinds names {quoted(kind)}, but nothing here runs that kind.")
+    return asked or able

@@ -7,10 +7,8 @@ import asyncio
 import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, Self
-
-from msgspec import UNSET
 
 from glbstream import codec
 from glbstream.api.state import PoolState
@@ -23,6 +21,7 @@ from glbstream.text import quoted
 from ..client import pool_views
 from ..client.client import Client
 from ..client.rows import value_of
+from ..client.serving.host.declaration import Has, declaration
 from ..client.serving.slots import Handler
 from ..dispatcher.agent import Dispatcher
 from ..kafka.topics import DEFAULT_PARTITIONS
@@ -95,17 +94,23 @@ class Harness:
         machine: str,
         handler: Handler,
         *,
-        slots: int = 1,
+        slots: int | None = None,
         group: str | None = None,
+        has: Has | None = None,
+        kinds: Collection[str] | None = None,
+        zone: str | None = None,
         pool: str = "default",
         patience: float = 1.0,
     ) -> ServedMachine:
         """Start a machine of a queue pool, as `Client.serve` does, and return it.
 
         The harness waits for each call of the handler, for up to `patience` real seconds. After
-        that the job counts as a long one, which runs on while the clock is moved.
+        that the job counts as a long one, which runs on while the clock is moved. It looks for no
+        resources, and so has only those in `has`.
         """
-        event = Machine(machine, UNSET if group is None else group, pool=pool, slots=slots)
+        event = declaration(
+            machine, pool=pool, group=group, slots=slots, has=has, kinds=kinds, zone=zone
+        )
         return await self._serve(event, handler, patience)
 
     async def serve_tasks(
@@ -114,7 +119,7 @@ class Harness:
         machine: str = "tasks",
         *,
         slots: int = 4,
-        has: Mapping[str, float | str] | None = None,
+        has: Has | None = None,
         pool: str | None = None,
         patience: float = 1.0,
     ) -> ServedMachine:
@@ -123,8 +128,8 @@ class Harness:
         They run in this process, as with `serve --threads`. While a future is waited for and no
         job runs, the clock moves on by itself, so that retries, delays and limits take no time.
         """
-        kinds, own = kinds_of(app), dict(has) if has else None
-        event = Machine(machine, pool=pool or app.pool, slots=slots, has=own, kinds=kinds)
+        kinds = kinds_of(app)
+        event = declaration(machine, pool=pool or app.pool, slots=slots, has=has, kinds=kinds)
         served = await self._serve(event, InThreads(app), patience)
         if all(own.app is not app for own in self._apps):
             self._apps.append(ServedTasks(app, self._settings, self._log, self._tick_if_idle))

@@ -3,16 +3,21 @@
 import asyncio
 import bisect
 import contextlib
+import json
+import os
 import shutil
 import signal
+import tempfile
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 from glbstream import codec, limits
 from glbstream.errors import InputError
 from glbstream.events import Assignment
 from glbstream.text import quoted
 
+from .host.cards import VISIBLE, visible_to
 from .pipes import Tail, feeding
 from .processes import Processes
 from .reports import AttemptError, FinalError, Noted
@@ -28,26 +33,48 @@ _STOPPED = [code for number in (signal.SIGTERM, signal.SIGINT) for code in (-num
 
 class Command:
     def __init__(
-        self, processes: Processes, arguments: Sequence[str], final_codes: Collection[int] = ()
+        self,
+        processes: Processes,
+        arguments: Sequence[str],
+        final_codes: Collection[int] = (),
+        by_kind: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        if not shutil.which(arguments[0]):
-            raise InputError(
-                f"Cannot run {quoted(arguments[0])}: it is not found, or not executable. No shell "
-                "is used, so give a program and its arguments, as in: -- ./run.sh --fast"
-            )
+        """`arguments` are for the kinds that `by_kind` lacks, and may be empty."""
         self._processes, self._arguments, self._final_codes = processes, arguments, final_codes
+        self._by_kind = by_kind or {}
+        for program, *_ in filter(None, [arguments, *self._by_kind.values()]):
+            if not shutil.which(program):
+                raise InputError(
+                    f"Cannot run {quoted(program)}: it is not found, or not executable. No shell "
+                    "is used, so give a program and its arguments, as in: -- ./run.sh --fast"
+                )
 
-    async def __call__(self, assignment: Assignment) -> str | Noted:
-        line, room = _input(assignment), _room()
-        async with self._processes.started(self._arguments, _variables(assignment)) as child:
+    async def __call__(self, assignment: Assignment) -> Noted:
+        if not (arguments := self._by_kind.get(assignment.kind or "", self._arguments)):
+            raise AttemptError(
+                f"The machine has no command for the kind {quoted(assignment.kind)}."
+            )
+        with _inputs_file(assignment) as inputs:
+            return await self._run(assignment, arguments, _variables(assignment) | inputs)
+
+    async def _run(
+        self, assignment: Assignment, arguments: Sequence[str], variables: dict[str, str]
+    ) -> Noted:
+        line, room = _json("payload", assignment.payload), _room()
+        async with self._processes.started(arguments, variables) as child:
+            watching = self._processes.memory.watching(child.process.pid, assignment)
+            usage = child.pipes.enter_context(watching)
             child.pipes.enter_context(feeding(child.process.stdin, line))
             output = child.pipes.enter_context(Tail(child.process.stdout, room))
             errors = child.pipes.enter_context(Tail(child.process.stderr, _ERROR_BYTES))
             await child.exited.wait()
             await _drain(output, errors)
             is_whole = output.closed.is_set()
-        if not (code := child.process.returncode):
-            return _result(output, room, is_whole)
+        code, usage.peak = child.process.returncode, child.peak(usage.peak)
+        if ran_out := usage.error(code):
+            raise ran_out
+        if not code:
+            return Noted(*_result(output, room, is_whole), memory=usage.peak or None)
         if code in _STOPPED:  # If it was a supervisor's signal, ours may be a moment behind it.
             await asyncio.sleep(_SIGNAL_SECONDS)
         how = f"exited with {code}" if code > 0 else f"was killed by signal {-code}"
@@ -72,8 +99,8 @@ async def _drain(output: Tail, errors: Tail) -> None:
             return
 
 
-def _result(output: Tail, room: int, is_whole: bool) -> str | Noted:
-    """The output as text that takes at most `room` bytes as JSON."""
+def _result(output: Tail, room: int, is_whole: bool) -> tuple[str, str | None]:
+    """The output as text that takes at most `room` bytes as JSON, and what it lacks."""
     notes, data = [], output.data
     text = data.decode(errors="replace")
     if text.encode() != data:
@@ -93,7 +120,7 @@ def _result(output: Tail, room: int, is_whole: bool) -> str | Noted:
             "The output may lack its end: a process that the command left running still held it "
             "open, and was ended."
         )
-    return Noted(text[start:], " ".join(notes)) if notes else text
+    return text[start:], " ".join(notes) or None
 
 
 def _room() -> int:
@@ -103,23 +130,54 @@ def _room() -> int:
     return max(most - _ENVELOPE_BYTES, 2)
 
 
-def _input(assignment: Assignment) -> bytes:
+def _json(what: str, value: Any) -> bytes:
     try:
-        return codec.encode_json(assignment.payload) + b"\n"
+        return codec.encode_json(value) + b"\n"
     except (TypeError, ValueError) as error:
         raise FinalError(
-            f"A command takes its payload as JSON, which cannot hold this one: {error}. "
+            f"A command takes its {what} as JSON, which cannot hold this one: {error}. "
             "Send plain values, or serve the job with a Python function."
         ) from None
 
 
+@contextlib.contextmanager
+def _inputs_file(assignment: Assignment) -> Iterator[dict[str, str]]:
+    """Yields the variable that names the file, if the job has parents."""
+    if assignment.inputs is None:
+        yield {}
+        return
+    data = _json("list of inputs", assignment.inputs)
+    handle, path = tempfile.mkstemp(prefix="glbstream-inputs-", suffix=".json")
+    try:
+        with open(handle, "wb") as file:
+            file.write(data)
+        yield {"GLBSTREAM_INPUTS": path}
+    finally:
+        with contextlib.suppress(OSError):  # The command may have moved it.
+            os.remove(path)
+
+
+def _whole(amounts: dict[str, float]) -> dict[str, float]:
+    """A script may do sums with these, so 2.0 is written as 2."""
+    return {name: amount if amount % 1 else int(amount) for name, amount in amounts.items()}
+
+
 def _variables(assignment: Assignment) -> dict[str, str]:
-    variables = {
-        "GLBSTREAM_JOB_ID": str(assignment.id),
-        "GLBSTREAM_ATTEMPT": str(assignment.attempt),
+    needs = assignment.needs
+    given = {
+        "GLBSTREAM_JOB_ID": assignment.id,
+        "GLBSTREAM_ATTEMPT": assignment.attempt,
+        "GLBSTREAM_KIND": assignment.kind,
+        "GLBSTREAM_OPTION": assignment.option,
+        "GLBSTREAM_NEEDS": None
+        if needs is None
+        else json.dumps(_whole(needs), separators=(",", ":")),
+        VISIBLE: visible_to(assignment),
     }
-    if "\0" in variables["GLBSTREAM_JOB_ID"]:
-        raise FinalError("The job's id has a NUL character, which no variable can hold.")
+    variables = {name: str(value) for name, value in given.items() if value is not None}
+    for field, text in (("id", str(assignment.id)), ("kind", assignment.kind or "")):
+        if "\0" in text:
+            raise FinalError(f"The job's {field} has a NUL character, which no variable can hold.")
     for name, value in job_headers.get(()):
         text = (value or b"").decode(errors="replace")
         if name.lower() in ("traceparent", "tracestate") and text.isprintable() and len(text) < 999:

@@ -19,6 +19,14 @@ class AttemptError(Exception):
     """A failure whose message is all that there is to say."""
 
 
+class OutOfMemoryError(AttemptError):
+    """The attempt outgrew its grant. `peak` is in bytes."""
+
+    def __init__(self, message: str, peak: int) -> None:
+        super().__init__(message)
+        self.peak = peak
+
+
 class Failure(NamedTuple):
     text: str
     is_final: bool

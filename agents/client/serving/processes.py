@@ -19,31 +19,44 @@ from glbstream.errors import InputError
 
 from . import family
 from .family import MARK, Census, Family
+from .host.memory import MemoryWatch
 
-_WITHHELD = ("GLB_SASL_", "GLB_TLS_KEY_", "GLB_OAUTH_", "TRACEPARENT", "TRACESTATE")
+_SECRETS = ("GLB_SASL_", "GLB_TLS_KEY_", "GLB_OAUTH_")
+_OF_A_JOB = ("GLBSTREAM_KIND", "GLBSTREAM_OPTION", "GLBSTREAM_NEEDS", "GLBSTREAM_INPUTS")
+_WITHHELD = (*_SECRETS, *_OF_A_JOB, "TRACEPARENT", "TRACESTATE")
+_RSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
 _OWN_FILES, _FILES_IN_SLOT = 64, 3
 _REAP_EVERY = 0.5  # seconds
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Child:
     process: "subprocess.Popen[bytes]"  # with a pipe for each standard stream
     family: Family
     exited: asyncio.Event = field(default_factory=asyncio.Event)
     # This is closed once the family has ended, so that no clean-up blocks on a full pipe.
     pipes: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    largest: int = 0  # in bytes, the kernel's peak of it or of one that it waited for
+
+    def peak(self, sampled: int) -> int:
+        """The kernel misses no spike, but its figure is never below our own size at the fork."""
+        import resource  # Windows has none.
+
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _RSS_UNIT
+        return max(sampled, self.largest) if not sampled or self.largest > 1.05 * own else sampled
 
 
 class Processes:
     """A context manager. Nothing that it started outlives the block, or this process."""
 
-    def __init__(self, stop_seconds: float) -> None:
-        """A family has `stop_seconds` between SIGTERM and SIGKILL."""
+    def __init__(self, stop_seconds: float, memory: int | None = None) -> None:
+        """A family has `stop_seconds` between SIGTERM and SIGKILL. All may use `memory` bytes."""
         if os.name != "posix":
             raise InputError("glbstream serve needs Linux or macOS. Use Client.serve instead.")
         self._stop_seconds, self._census = stop_seconds, Census()
         self._environment = {k: v for k, v in os.environ.items() if not k.startswith(_WITHHELD)}
         self._awaited: set[int] = set()
+        self.memory = MemoryWatch(memory)
 
     def __enter__(self) -> Self:
         # The guard inherits this mask, so that no signal can end it while it is starting.
@@ -147,6 +160,10 @@ class Processes:
         loop, pid = asyncio.get_running_loop(), child.process.pid
 
         def wait() -> None:
+            with contextlib.suppress(ChildProcessError):  # Our parent had SIGCHLD ignored.
+                _, status, usage = os.wait4(pid, 0)
+                child.process.returncode = os.waitstatus_to_exitcode(status)
+                child.largest = usage.ru_maxrss * _RSS_UNIT
             child.process.wait()
             self._awaited.discard(pid)
             with contextlib.suppress(RuntimeError):  # The loop has ended.

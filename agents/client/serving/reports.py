@@ -5,13 +5,22 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from glbstream.amounts import MEMORY
 from glbstream.codec.nesting import is_msgpack
 from glbstream.events import Done, RejectedError
 
 from ...log.protocol import Row
 from ...telemetry.logger import logger
 from ..rows import row_of
-from .failures import ERROR_CHARS, AttemptError, FinalError, described, failure_of, fit
+from .failures import (
+    ERROR_CHARS,
+    AttemptError,
+    FinalError,
+    OutOfMemoryError,
+    described,
+    failure_of,
+    fit,
+)
 
 __all__ = ["AttemptError", "FinalError", "Noted", "Raised", "failure", "success"]
 
@@ -29,17 +38,19 @@ class Raised:
 
 @dataclass(frozen=True, slots=True)
 class Noted:
-    """A result, with a sentence that says how it differs from the job's whole output."""
+    """A result, with how it differs from the job's whole output, and the job's peak in bytes."""
 
     result: Any
-    note: str
+    note: str | None = None
+    memory: int | None = None
 
 
 def success(done: Done, outcome: Any, is_packed: bool) -> Row | Raised:
     """The record of `done` with this result, or the failure that a result unfit to send is."""
     if isinstance(outcome, Noted):
-        done = replace(done, result=outcome.result, note=outcome.note)
-        logger.warning("result is not whole", id=done.id, note=outcome.note)
+        done = replace(done, result=outcome.result, note=outcome.note, memory=outcome.memory)
+        if outcome.note:
+            logger.warning("result is not whole", id=done.id, note=outcome.note)
     else:
         done = replace(done, result=outcome)
     try:
@@ -59,6 +70,8 @@ def failure(done: Done, error: BaseException, stopped: str | None, is_stopping: 
     may have signalled the job's processes too, and each program answers that in its own way.
     """
     text, is_final, traceback = failure_of(error)
+    if isinstance(error, OutOfMemoryError):
+        done = replace(done, memory=error.peak, exceeded=MEMORY)
     return replace(
         done,
         error=fit(f"It was stopped: {stopped}.", ERROR_CHARS) if stopped else text,
