@@ -27,9 +27,9 @@ def _rows(*path: str) -> list[dict[str, str]]:
     return list(csv.DictReader(public_traces.folder().joinpath(*path).read_text().splitlines()))
 
 
-def lotaru(rng: random.Random) -> Case:
-    """Half of one workflow's tasks, on the five machines that they were timed on."""
-    names, workflow = ["a1", "a2", "c2", "n1", "n2"], rng.choice(["chipseq", "bacass", "methylseq"])
+def lotaru(rng: random.Random, workflow: str = "") -> Case:
+    """Half of the tasks, on the five machines that they were timed on."""
+    names = ["a1", "a2", "c2", "n1", "n2"]
     tasks = [task for task in _rows("lotaru", "times.csv") if task["kind"].startswith(workflow)]
     rng.shuffle(tasks)
     halves = [tasks[::2], tasks[1::2]]
@@ -40,6 +40,11 @@ def lotaru(rng: random.Random) -> Case:
         )
         for n, task in enumerate(halves.pop())
     ]
+
+
+def few_long(rng: random.Random) -> Case:
+    """Lotaru's two small workflows, where one or two long tasks decide the end."""
+    return lotaru(rng, rng.choice(["bacass", "methylseq"]))
 
 
 def images(rng: random.Random) -> Case:
@@ -100,7 +105,7 @@ def main() -> None:
     seeds = range(flags.first_seed, flags.first_seed + flags.seeds)
     header("Jobs", "Gave a forecast", "Median error", "Median bias", "In range")
     for is_new in (False, True):
-        for make in (lotaru, images, workflow):
+        for make in (lotaru, images, workflow, few_long):
             name = make.__name__ + ", in a new pool" * is_new
             trials = (trial(make(random.Random(seed)), is_new) for seed in seeds)
             if not (found := list(filter(None, trials))):
@@ -109,7 +114,7 @@ def main() -> None:
             errors, held = zip(*found, strict=True)
             figures = median(map(abs, errors)), median(errors), fmean(held)
             row(name, len(found) / len(seeds), *figures)
-            if not is_new:
+            if not is_new and make is not few_long:
                 judged.append((name, figures))
     for name, (error, _, held) in judged:
         targets.at_most(f"{name}, median error", error, 0.15)

@@ -14,7 +14,7 @@ from .clock import REVIEW, Timers
 from .job import QueueJob
 
 _SOON = 0.01  # seconds, so that the jobs that were sent together are all there
-_VISITS_A_SECOND = 16_000  # to a batch's jobs, if all of them are new
+_VISITS_A_SECOND = 4000  # to a batch's jobs, if all of them are new
 _DERIVED = ("numbers", "states")
 
 
@@ -28,7 +28,8 @@ class Batch(Struct, gc=False, eq=False):
     reviews: int = 0
     reviewed: float = -math.inf
     work: float = 0.0  # of its unended jobs, as `Learner.work` counts it
-    patience: float = 0.0  # the seconds that this adds to its jobs' ranks
+    longest: float = 0.0  # of those jobs
+    patience: float = 0.0  # the seconds that the work adds to its jobs' ranks
     has_guesses: bool = True  # whether some job's kind had not yet run
     is_placed: bool = False  # as a bag
     # Since then:

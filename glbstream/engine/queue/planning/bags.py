@@ -20,13 +20,13 @@ _WALL = 16.0  # how many times dearer the work is that a machine would do past t
 _ALIKE = 1.15
 
 
-def are_alike(costs: Floats) -> bool:
-    """Whether the machines differ only in speed, as far as these jobs go."""
+def are_alike(costs: Floats, noise: float = 0.0) -> bool:
+    """Whether the machines differ only in speed, as far as these estimates can tell."""
     able = np.isfinite(costs)
     if (able != able[0]).any():
         return False
     shares = costs[:, able[0]] / _sum(costs[:, able[0]].T)[:, None]
-    return bool((shares.max(axis=0) <= _ALIKE * shares.min(axis=0)).all())
+    return bool((shares.max(axis=0) <= (_ALIKE + noise) * shares.min(axis=0)).all())
 
 
 def priced(costs: Floats, ahead: Floats) -> tuple[Floats, float]:

@@ -131,8 +131,10 @@ class Planner:
         if job.rank:
             return job.rank
         learner = self._learner
-        if job.batch and job.batch.reviews:
+        if job.batch and job.batch.reviews and learner.is_known(job):
             offset = job.batch.patience - (learner.work(job) + job.path) * learner.pace
+        elif job.batch and job.batch.reviews:  # It may be long, and running it will tell.
+            offset = job.batch.patience - (job.batch.longest + job.path) * learner.pace
         else:
             offset = PATIENCE * learner.usual_seconds(job)
         return job.arrived + offset or 5e-324

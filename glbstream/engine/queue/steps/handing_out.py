@@ -55,11 +55,8 @@ def rank_again(state: QueueState, job: QueueJob) -> None:
         return
     line = waiting.lift(job)
     job.turn = turn_of(job)
-    is_behind = _is_behind_the_front(job, line, waiting.front_size)
-    _set_plan(state, job, None if is_behind else _choose(state, job))
     waiting.put(job, line)
     state.job_pages.changed.add(job.number)
-    _trim(state, line)
     if line.rest:
         waiting.shortened[line] = None
 

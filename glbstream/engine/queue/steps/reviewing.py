@@ -39,11 +39,11 @@ def job_ended(state: QueueState, job: QueueJob, batch: Batch, seconds: float | N
     batch.ends += 1
     if seconds is None:
         return
-    estimate = job.past[-1].estimate
-    is_news = batch.has_guesses or not estimate / _WRONG <= seconds <= estimate * _WRONG
-    is_early = batch.ends >= sum(batch.ended.values()) // 2
-    if (is_news and is_early) or (
-        (is_news or batch.is_placed) and 8 * batch.ends >= len(batch.numbers)
+    estimate, left = job.past[-1].estimate, len(batch.numbers)
+    was_wrong = 16 * batch.ends >= left and not estimate / _WRONG <= seconds <= estimate * _WRONG
+    has_doubled = 2 * batch.ends >= sum(batch.ended.values())
+    if ((batch.has_guesses or was_wrong) and has_doubled) or (
+        batch.is_placed and 2 * batch.ends >= left
     ):
         state.batches.ask_for_review(batch, batch.ends, state.clock.now)
 
@@ -54,7 +54,8 @@ def begin(state: QueueState, batch: Batch) -> None:
         state.batches.set_due(batch, state.clock.now + 1.0)
         return
     batch.reviews, batch.reviewed = batch.reviews + 1, state.clock.now
-    batch.changes, batch.ends, batch.work, batch.has_guesses = 0, 0, 0.0, False
+    batch.changes = batch.ends = 0
+    batch.work, batch.longest, batch.has_guesses = 0.0, 0.0, False
     batch.stages = ["down", "rank", "place"]
     if batch.is_backwards:
         batch.stages.insert(0, "up")
@@ -92,7 +93,7 @@ def _measure(state: QueueState, job: QueueJob, batch: Batch, is_counted: bool) -
     """Tell a job's parents of the work that follows them."""
     work = state.learner.work(job)
     if is_counted:
-        batch.work += work
+        batch.work, batch.longest = batch.work + work, max(batch.longest, work)
         batch.has_guesses |= not state.learner.is_known(job)
     path = work + (job.path if job.path_review == batch.reviews else 0.0)
     for node in job.parents if job.pending else ():
@@ -124,7 +125,7 @@ def _place(state: QueueState, batch: Batch) -> int:
     def lengths_of(some: list[QueueJob]) -> np.ndarray:
         return np.array([learner.means(job, machines, state.planner.may_run) for job in some])
 
-    if len(jobs) < 2 or bags.are_alike(lengths_of(list(spread(jobs, _BAG_SAMPLE)))):
+    if len(jobs) < 2 or bags.are_alike(lengths_of([*spread(jobs, _BAG_SAMPLE)]), learner.noise):
         return len(jobs) // 16
     for job in jobs:
         handing_out.put_in_plan(state, job, None)

@@ -71,8 +71,10 @@ class Forecaster:
 
     def _may_never_start(self, job: QueueJob) -> bool:
         state = self._state
-        if job.state == BLOCKED and job.block and job.block.reason == "pause":
-            return True
+        if job.state == BLOCKED and (block := job.block):
+            limit = state.limiter.limits.get(block.limit)
+            if block.reason == "pause" or (limit and not limit.at_once):
+                return True
         awaited = job.parents[:8] if job.pending else ()
         return any(not node.ending and node.id not in state.jobs for node in awaited)
 
