@@ -44,7 +44,7 @@ class _Work(Generic[T]):
         finally:
             with self._leaving:
                 self._thread = None
-                _raise_in(threading.get_ident(), None)
+                _take_any_interruption()
             del self._function
 
     def stop(self) -> None:
@@ -60,10 +60,14 @@ class _Work(Generic[T]):
             ):
                 return
             if not any(f.f_globals.get("__name__", "").startswith(_DELICATE) for f in stack):
-                _raise_in(self._thread, ctypes.py_object(_Abandoned))
+                thread, error = ctypes.c_ulong(self._thread), ctypes.py_object(_Abandoned)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
         asyncio.get_running_loop().call_later(GRACE_SECONDS / 10, self.stop)
 
 
-def _raise_in(thread: int, error: object) -> None:
-    """None withdraws an error that has not been raised yet."""
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
+def _take_any_interruption() -> None:
+    """One that is pending is raised as a function starts.
+
+    Withdrawing it instead would leave Python 3.11 looking for it at every step, for good. That slows
+    the whole process, and hangs it under a profiler.
+    """
