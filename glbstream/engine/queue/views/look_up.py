@@ -9,7 +9,7 @@ from ....events import JobId
 from ....status import AttemptStatus, JobStatus, State
 from ....text import quoted
 from ..model.classes import JobClass
-from ..model.job import BLOCKED, NOWHERE, RUNNING, WAITING, Attempt, QueueJob
+from ..model.job import BLOCKED, RUNNING, WAITING, Attempt, QueueJob
 from ..model.room import APART
 from ..state import QueueState
 
@@ -78,7 +78,9 @@ def _why(state: QueueState, job: QueueJob, stuck: _WhyStuck) -> str | None:
         return None
     if job.state != BLOCKED or not job.block:
         line = state.waiting.line_of(job) if job.state == WAITING else None
-        if job.machine == NOWHERE and line and not line.front and not state.machines.able(job):
+        head = state.waiting.job_at(line.front[0]) if line and line.front else None
+        has_place = head is not None and state.machines[head.machine].is_open
+        if line and not has_place and not state.machines.able(job):
             return stuck(state, job.job_class)
         return "It waits for room on a machine."
     if job.block.reason == "after":
