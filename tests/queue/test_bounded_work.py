@@ -83,3 +83,9 @@ def test_a_jobs_work_is_linear_in_its_names_up_to_a_limit():
     for costs in (dict.fromkeys(map(str, range(limits.QUEUED_NAMES + 1)), 1), {"n" * 5000: 1}):
         (refusal,) = backlog(0, None).send(id="wider", costs=costs)
         assert (refusal.reason, '"costs"' in refusal.message) == ("invalid", True)
+
+
+@pytest.mark.parametrize("event", [{"type": "machine"}, {"type": "heartbeat", "instance": "1"}])
+def test_a_machines_name_has_a_limit(event):
+    (refusal,) = backlog(0, None).send(name="n" * 5000, **event)
+    assert (refusal.reason, '"name"' in refusal.message) == ("invalid", True)
