@@ -25,6 +25,19 @@ def test_jobs_planned_behind_one_that_hangs_move_to_a_machine_that_is_never_idle
     assert all(f"stuck {job}" in fleet.results for job in range(5))
 
 
+@pytest.mark.parametrize("kind", ["known", "new"])
+def test_a_job_that_passed_a_wide_one_and_hangs_does_not_idle_the_machine(kind):
+    machines = [{"name": "box", "slots": 4, "has": {"gpu": 4}}]
+    fleet = Fleet(lambda job: (1e9 if job.id == "hangs" else 5, {}), machines=machines)
+    fleet.send(id="teaches", kind="known", needs={"gpu": 1})
+    fleet.run(10).send(id="ahead", kind="known", cost=2, needs={"gpu": 1})
+    fleet.send(id="wide", kind="known", needs={"gpu": 4})
+    fleet.run(11).send(id="hangs", kind="known", needs={"gpu": 2})
+    fleet.run(20).send(id="small", kind=kind, needs={"gpu": 1})
+    assert [job.id for _, job in fleet.starts] == ["teaches", "ahead", "hangs"]
+    assert "small" in fleet.run(1000).results
+
+
 @pytest.mark.parametrize("on_b", [1, 10_000])
 def test_a_failure_is_a_penalty_and_no_ban(on_b):
     rig = Rig(machines=["a", "b"], machine_timeout=0, learn=False)

@@ -2,7 +2,8 @@
 
 The first job of a machine's plan reserves that machine. Another job starts there before it only if
 it should end in time, or uses what the first will leave. Jobs that have passed it are not waited
-for when that time is worked out, so wrong estimates cannot put it off again and again.
+for when that time is worked out, so wrong estimates cannot put it off again and again. But one
+that hangs must not idle the whole machine, so a delay that is small beside the wait is allowed.
 """
 
 from collections.abc import Iterator
@@ -18,15 +19,20 @@ from ..model.room import APART, Demand, Room
 OVERRUN = 0.7
 _MEMORYLESS = 1.5  # the noise at which a running job is no nearer its end than a new one
 _RUNNING_SEEN = 256
+_SMALL_DELAY = 0.05  # of the time that a job has waited, and is still to wait
+_GUESS = 30.0  # seconds, for a job whose kind has never run
 
 
 class Reservation(NamedTuple):
     seconds: float  # until the job should start
     left: Room  # beside it, then
+    harmless: float  # the seconds by which it may be put off
 
     def allows(self, demand: Demand | None, seconds: float | None) -> bool:
         """`seconds` is None while it would be a guess."""
-        return (seconds is not None and seconds <= self.seconds) or self.left.holds(demand)
+        if seconds is None:
+            return self.harmless >= _GUESS or self.left.holds(demand)
+        return seconds <= max(self.seconds, self.harmless) or self.left.holds(demand)
 
 
 def seconds_left(attempt: Attempt, now: float, noise: float) -> float:
@@ -57,13 +63,14 @@ def reserve(
     machine: QueueMachine, job: QueueJob, demand: Demand | None, now: float, noise: float
 ) -> Reservation:
     left, without_passers = machine.room.copy(), machine.room.copy()
-    _room_for(machine, demand, now, noise, left)
+    harmless = _SMALL_DELAY * min(_room_for(machine, demand, now, noise, left), now - job.since)
     left.slots -= 1
     left.count(demand, left.cards_for(demand), 1)
     for attempt in _running(machine):
         if attempt.start is not None and attempt.start > job.since:
             _count(machine, without_passers, attempt, -1)
-    return Reservation(_room_for(machine, demand, now, noise, without_passers, job.since), left)
+    seconds = _room_for(machine, demand, now, noise, without_passers, job.since)
+    return Reservation(seconds, left, harmless)
 
 
 def width(machines: Machines, demand: Demand | None) -> float:
