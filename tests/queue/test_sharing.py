@@ -162,3 +162,15 @@ def test_a_job_under_two_pauses_needs_both_to_end():
     rig.send(id=1, kind="4k", owner="ann")
     assert rig.send("resume", kind="4k") == rig.send("resume", owner="ann") == []
     assert ids(rig.send("resume")) == [1]
+
+
+def test_jobs_that_no_machine_can_run_do_not_use_up_a_limit_in_a_busy_fleet():
+    fleet = Fleet(lambda job: (0.7, {}), machines=1, limits={"api": {"at_once": 1}})
+    fleet.send(id="stuck", uses=["api"], costs={"absent": 1})
+    fleet.send(id="first")
+    fleet.send(id="able", uses=["api"])
+    for second in range(30):
+        while fleet.view.waiting < 5:
+            fleet.send(id=fleet.offset)
+        fleet.run(second + 1)
+    assert "able" in fleet.results

@@ -110,7 +110,7 @@ class Queue:
                 chores.act_on_timers(state, steps)
             if rejection := self._take(event, inputs):
                 pool.reject(rejection, place)
-            if type(event) is Tick and state.limiter.unused and state.machines.idle():
+            if type(event) is Tick and state.limiter.unused:
                 gate.use_unused_limits(state)
             if chores.are_left(state):
                 chores.work_on(state, steps)

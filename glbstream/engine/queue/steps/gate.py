@@ -101,9 +101,12 @@ def wake_for_limit(state: QueueState, name: str) -> None:
 
 
 def use_unused_limits(state: QueueState) -> None:
-    """The jobs that a limit has let through may be unable to start, so let twice as many."""
-    unused = state.limiter.unused
+    """The jobs that a limit has let through may be unable to start, so let more.
+
+    It is twice as many beside an idle machine, and otherwise one, so none is passed for ever.
+    """
+    unused, most = state.limiter.unused, _MOST_WOKEN if state.machines.idle() else 1
     for name in list(window(unused, state.chores.visits * _LIMITS_SEEN, _LIMITS_SEEN)):
-        for _ in range(min(state.limiter[name].waiting, _MOST_WOKEN) if name in unused else 0):
+        for _ in range(min(state.limiter[name].waiting, most) if name in unused else 0):
             if name in unused:
                 wake_for_limit(state, name)
