@@ -150,3 +150,12 @@ def test_a_new_process_gets_no_job_until_it_has_said_what_it_has():
     rig.beat("a", "2", declared=False)
     assert (rig.send(id="wide", needs={"gpu": 4}), rig.send(id="plain")) == ([], [])
     assert placed(rig.start("a", "2", has={"gpu": 1})) == [("plain", "a", 1)]
+
+
+def test_a_held_job_that_is_cancelled_may_have_started_and_keeps_its_slot():
+    rig = quick_pool(holding=[])
+    for job in range(1, 20):
+        rig.send("cancel", id=job)
+    rig.send("done", id=0)
+    assert not placed(rig.send(id="next", timeout=1) + rig.beat("a", holding=[5], seen=24))
+    assert placed(rig.beat("a", holding=[], seen=24)) == [("next", "a", 1)]

@@ -227,11 +227,14 @@ def stop(state: QueueState, job: QueueJob, reason: str) -> None:
 
 
 def keep_room(state: QueueState, job: QueueJob, was_stopped: bool = False) -> None:
-    """A machine that says what it holds keeps a running job's room, until it says it has gone."""
+    """A machine that says what it holds keeps a job's room, until it says that it has gone.
+
+    A held job may have started, too, since the report of the one before it may be on its way.
+    """
     attempt, machine = job.attempt, state.machines[job.machine]
     assert attempt
     process = machine.process_of(attempt.instance)
-    if process and process.newest_held is not None and job.state == RUNNING:
+    if process and process.newest_held is not None:
         uses = tuple(job.event.uses or ())
         entry = WrittenOff(job.id, attempt.demand, attempt.cards, uses, attempt.offset, was_stopped)
         state.write_off(machine, process, attempt.seq, entry)
