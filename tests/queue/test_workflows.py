@@ -180,3 +180,13 @@ def test_a_retried_graph_resumes_and_runs_nothing_twice():
     for job in order:
         assert rig.send(id=job, after=after[job], retry_of=offsets[job]) == []
     assert [assignment.id for assignment in rig.assignments] == list("abbc")
+
+
+def test_a_join_fails_as_soon_as_its_inputs_are_too_large_and_keeps_no_more():
+    rig = new_rig()
+    rig.send(id="join", after=list(range(1000)))
+    for job in range(3):
+        rig.send(id=job)
+        last = finish(rig, job, result="x" * 400_000)
+    assert ended(last) == [(2, "finished", 1), ("join", "failed", 0)]
+    assert not [kind for kind, _ in rig.records if kind == "queue-parent"]

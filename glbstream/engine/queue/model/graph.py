@@ -70,6 +70,8 @@ class Graph:
             elif ending.told < job.number < ending.until:
                 job.pending += 1
                 self.telling[ending.job.number] = node
+            else:
+                job.input_bytes += len(ending.job.result or b"")
 
     def unlink(self, job: QueueJob) -> None:
         """A child has ended."""
@@ -99,6 +101,7 @@ class Graph:
         assert child
         node.ending.told = child.number
         child.pending -= 1
+        child.input_bytes += len(node.ending.job.result or b"")
         self._pages.changed.add(node.ending.job.number)
         self._review(node)
         return node.ending.job, child

@@ -84,6 +84,7 @@ class QueueJob(Struct, gc=False, eq=False, kw_only=True):
     parents: "tuple[Node, ...]" = ()  # in the order of its `after`
     pending: int = 0  # how many of them it has yet to be told have ended
     batch: "Batch | None" = None
+    input_bytes: int = 0  # of the results of the others
     ending: JobStatus | None = None
 
     number: int  # counts the jobs that the pool has accepted

@@ -40,7 +40,7 @@ def tell_a_child(state: QueueState) -> int:
     steps = 1 + len(child.parents) // _SEARCH_STEPS
     if _fails_with(state, child, parent):
         return steps
-    if child.pending:
+    if _must_wait(child):
         return 1
     move(state, child, NEW)
     _admit(state, child)
@@ -58,8 +58,13 @@ def _fails_with(state: QueueState, child: QueueJob, parent: EndedJob) -> bool:
     return True
 
 
+def _must_wait(job: QueueJob) -> bool:
+    """One whose inputs are too large already fails at once, so that no more are kept for it."""
+    return job.pending > 0 and job.input_bytes <= limits.EVENT_BYTES
+
+
 def _admit(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
-    if not job.pending:
+    if not _must_wait(job):
         if error := _unusable_inputs(job):
             end(state, job, "failed", error=error)
             return
