@@ -67,6 +67,12 @@ class Judge:
         has_cause = not process.is_alive or process.had_trouble(since, world.time.now)
         assert has_cause, f"A healthy machine was lost: {process}"
 
+    def doubted(self, name):
+        """The pool cannot tell a slow network from a machine that reports too little."""
+        processes = [own for own in self._world.processes.values() if own.host.name == name]
+        has_cause = self._world.late > 0.01 or any(own.lie or own.troubles for own in processes)
+        assert has_cause, f"The true times of {name} are doubted."
+
     def count_runs(self):
         for job in self._world.books.jobs.values():
             whole = [

@@ -18,7 +18,13 @@ _HARDWARE = [
 ]
 # After these, the pool owes the machine's jobs all that it owes any other.
 HARMLESS_LIES = ("reports no time", "reports milliseconds", "repeats its reports")
-HARMFUL_LIES = ("fails every job", "forgets what it holds", "reports late", "misses its orders")
+HARMFUL_LIES = (
+    "fails every job",
+    "forgets what it holds",
+    "never says what it holds",
+    "reports late",
+    "misses its orders",
+)
 
 
 @dataclass(eq=False)
@@ -136,6 +142,8 @@ class Process:
                 continue
             if event["type"] == "heartbeat" and self.lie == "forgets what it holds":
                 event["holding"] = event["holding"][1:]
+            elif event["type"] == "heartbeat" and self.lie == "never says what it holds":
+                del event["holding"], event["seen"]
             self._send(event)
         if self.instance.is_leaving and not self.runs:
             self._exit()

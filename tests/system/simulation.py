@@ -274,6 +274,9 @@ class World:
         for instance in sorted(lost - self._lost):
             self.judge.lost(self.processes[instance])
         self._lost = lost
+        for machine in queue.state.machines:
+            if machine.audit.doubt:
+                self.judge.doubted(machine.name)
         if self.rng.random() < 0.03:
             view = queue.view
             view.machines(), view.backlog(), view.stuck(), view.warnings(), view.forecast()
