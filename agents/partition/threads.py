@@ -68,6 +68,6 @@ class _Work(Generic[T]):
 def _take_any_interruption() -> None:
     """One that is pending is raised as a function starts.
 
-    Withdrawing it instead would leave Python 3.11 looking for it at every step, for good. That slows
-    the whole process, and hangs it under a profiler.
+    Withdrawing it instead would leave Python 3.11 looking for it at every step, for good. That
+    slows the whole process, and hangs it under a profiler.
     """
