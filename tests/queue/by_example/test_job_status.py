@@ -4,7 +4,7 @@ import pytest
 
 from glbstream import Pool
 
-from .rig import Rig
+from ..rig import Rig
 
 
 def test_a_job_is_followed_through_its_attempts():

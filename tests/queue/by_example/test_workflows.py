@@ -7,7 +7,7 @@ from glbstream import Job, Pool, limits
 from glbstream.engine.queue.model import ended as ended_jobs
 from glbstream.events import Assignment, Done
 
-from .rig import Rig, ended, only, placed
+from ..rig import Rig, ended, only, placed
 
 
 def new_rig(**settings):

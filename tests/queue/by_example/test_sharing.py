@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from .fleet import Fleet
-from .rig import Rig, ended, placed
+from ..fleet import Fleet
+from ..rig import Rig, ended, placed
 
 
 def ids(bodies):
