@@ -37,6 +37,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m bench.dispatcher.throughput
 	$(BIN)/python -m bench.dispatcher.latency
 	$(BIN)/python -m bench.end_to_end.empty
+	$(BIN)/python -m bench.end_to_end.tasks
 	$(BIN)/python -m bench.dispatcher.variants
 	$(BIN)/python -m bench.dispatcher.footprint
 	$(BIN)/python -m bench.dispatcher.recovery

@@ -9,6 +9,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable
+from contextvars import Context
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -27,7 +28,7 @@ from ..log.protocol import Log, Row
 from ..log.tasks import cancel
 from ..telemetry.logger import logger
 from .current import running
-from .future import Future, JobError, Receipt
+from .future import Future, Receipt
 
 _MOST_ROWS, _MOST_BYTES = 10_000, 16_000_000  # that wait to be sent, before a caller waits too
 _DROPPED_WAITS = 10_000  # for jobs whose futures nobody holds, so that a refusal is still logged
@@ -87,9 +88,9 @@ class Connection:
             return
         future.follow(parents)
         for parent in parents:  # A job that never reached the pool would block this one for ever.
-            if (error := parent.failure) and _never_came(parent, error):
-                raise error
-        future.sent = self._put(future, sent, row)
+            if parent.refusal:
+                raise parent.refusal
+        self._put(future, sent, row)
 
     def look_up(self, future: Future[Any]) -> None:
         future.id = row_of(Cancel(future.id, future.pool))[0].id  # type: ignore[union-attr]
@@ -153,6 +154,8 @@ class Connection:
             if self._is_closed:
                 raise GlbstreamError(CLOSED)
             batch = self._batch
+            if future and row:
+                future.sent = batch.sent
             batch.items.append((future, event, row))
             batch.size += len(row[1] or b"") if row else 0
             if len(batch.items) == 1:
@@ -166,7 +169,7 @@ class Connection:
     async def _open(self, link: Link) -> None:
         self._own_thread, self._news = threading.current_thread(), asyncio.Event()
         self._link = await link.__aenter__()
-        self._writing = asyncio.create_task(self._write_for_ever())
+        self._writing = asyncio.create_task(self._write_for_ever(), context=Context())
 
     async def _close(self) -> None:
         await cancel(self._writing)
@@ -223,9 +226,9 @@ class Connection:
         await asyncio.gather(*receipts, *unsent)
 
     def _give_up(self, batch: _Batch, error: Exception) -> None:
-        for future, _, _ in batch.items:
+        for future, _, row in batch.items:
             if future:
-                self._fail(future, error, is_lost=True)
+                self._fail(future, error, is_refused=bool(row))
                 if looked := future.looked:
                     looked.set()
         batch.sent.set_exception(error)
@@ -240,32 +243,32 @@ class Connection:
             return
         if error := wait.exception():
             if future:
-                self._fail(future, error, _never_came(future, error))
+                self._fail(future, error, self._is_refused(future, error))
             elif isinstance(error, InputError):
                 logger.error("job refused", error=str(error))
         elif future:
             future.end(wait.result())
 
-    def _fail(self, future: Future[Any], error: BaseException, is_lost: bool) -> None:
-        """If the pool will never have the job, those after it are cancelled and share its error."""
-        children = future.fail(error)
-        while is_lost and children:
-            child = children.pop()
-            if not child.failure and not self._is_closed:
-                self.cancel(child)
-            children += child.fail(error)
+    def _is_refused(self, future: Future[Any], error: BaseException) -> bool:
+        """Whether the pool will never have the job, or we only cannot learn how it ends."""
+        if isinstance(error, RejectedError):
+            return error.reason != "duplicate"
+        return not future.sent.done() and (future.pool, future.id) not in self._link.submitted
+
+    def _fail(self, future: Future[Any], error: BaseException, is_refused: bool) -> None:
+        """The jobs after one that was refused are cancelled, and share its error."""
+        children = future.fail(error, is_refused)
+        while is_refused and children:
+            if not (child := children.pop()).refusal:
+                with contextlib.suppress(GlbstreamError):  # We are closing.
+                    self.cancel(child)
+                children += child.fail(error, is_refused)
 
     def _sweep(self) -> None:
         dropped = [wait for wait, ref in self._waits.items() if ref() is None][:-_DROPPED_WAITS]
         for wait in dropped:
             wait.cancel()
         self._sweep_at = 2 * max(len(self._waits) - len(dropped), _DROPPED_WAITS)
-
-
-def _never_came(future: Future[Any], error: BaseException) -> bool:
-    if isinstance(error, RejectedError):
-        return error.reason != "duplicate"
-    return not isinstance(error, JobError) and future.sent.done() and bool(future.sent.exception())
 
 
 def _call(function: Callable[[], object], _: object) -> None:

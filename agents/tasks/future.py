@@ -84,6 +84,7 @@ class Future(Receipt[T]):
         self.looked: threading.Event | None = None  # set once a look-up knows if the job has ended
         self.parents: list[Future[Any]] = []  # kept alive, so that they can pass on a refusal
         self.children: list[Future[Any]] = []
+        self.refusal: BaseException | None = None
         self._connection, self._convert = connection, convert
         self._blocked, self._is_notified = 0, False
 
@@ -99,6 +100,9 @@ class Future(Receipt[T]):
         return bool(self._blocked or self._waiters or self._done_callbacks)
 
     def done(self) -> bool:
+        if super().done():
+            return True
+        refuse_to_wait()  # In a task it would never be.
         self._look()
         return super().done()
 
@@ -120,7 +124,8 @@ class Future(Receipt[T]):
 
     def cancel(self) -> bool:
         """End the job, whether it waits or runs. One that is just finishing may still do so."""
-        if self.done():
+        self._look()
+        if super().done():
             return self.cancelled()
         self._connection.cancel(self)
         return self._set_cancelled()
@@ -142,21 +147,17 @@ class Future(Receipt[T]):
             else:
                 self._set(self.set_result, value)
 
-    def fail(self, error: BaseException) -> "list[Future[Any]]":
+    def fail(self, error: BaseException, is_refused: bool) -> "list[Future[Any]]":
         """The job was not taken, or cannot be followed. Returns the futures that came after it."""
+        self.refusal = error if is_refused else None
         self._set(self.set_exception, error)
         children, self.parents, self.children = self.children, [], []
         return children
 
     def follow(self, parents: "list[Future[Any]]") -> None:
-        self.parents = parents
-        for parent in parents:
+        self.parents = [own for own in parents if not Receipt.done(own)]
+        for parent in self.parents:
             parent.children.append(self)
-
-    @property
-    def failure(self) -> BaseException | None:
-        """What it has ended with, if it has. This never waits."""
-        return super().exception() if super().done() and not self.cancelled() else None
 
     def _set(self, setter: Callable[[Any], None], value: Any) -> None:
         with contextlib.suppress(concurrent.futures.InvalidStateError):  # It was just cancelled.
@@ -172,8 +173,8 @@ class Future(Receipt[T]):
         return True
 
     def _look(self) -> None:
-        if self.looked and not self._connection.is_own_thread:
-            self.looked.wait(_LOOK_SECONDS)
+        if (looked := self.looked) and not self._connection.is_own_thread:
+            looked.wait(_LOOK_SECONDS)
             self.looked = None
 
     def _wait(self, timeout: float | None) -> None:

@@ -1,5 +1,6 @@
 """The handler that finds a job's task by its name, and calls it."""
 
+import sys
 from typing import Any
 
 from glbstream.events import Assignment
@@ -31,7 +32,11 @@ class Caller:
             return self._call_async(task, job)
         with as_current(own := Running(job), self._owns_process):
             args, kwargs = _arguments(task, job)
-            result = _sendable(task, task.function(*args, **kwargs))
+            _refresh_django()
+            try:
+                result = _sendable(task, task.function(*args, **kwargs))
+            finally:
+                _refresh_django()
         for receipt in own.receipts:
             receipt.result()
         return result
@@ -43,6 +48,12 @@ class Caller:
         for receipt in own.receipts:
             await receipt
         return result
+
+
+def _refresh_django() -> None:
+    """As Django does around each request. A broken connection would fail every later job."""
+    if (db := sys.modules.get("django.db")) and sys.modules["django.conf"].settings.configured:
+        db.close_old_connections()
 
 
 def _arguments(task: Task[..., Any], job: Assignment) -> tuple[tuple[Any, ...], dict[str, Any]]:

@@ -1,6 +1,5 @@
 """A function that can also be submitted."""
 
-import copy
 import difflib
 import functools
 import inspect
@@ -77,6 +76,10 @@ class Task(Generic[P, R]):
     def __repr__(self) -> str:
         return f"<Task {self.name}>"
 
+    def __reduce__(self) -> str:
+        """By its name, as a function is, so that `multiprocessing` can take it."""
+        return self.function.__qualname__
+
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> R:
         return self.function(*args, **kwargs)
 
@@ -86,8 +89,8 @@ class Task(Generic[P, R]):
 
     def options(self, **options: Unpack[Options]) -> Self:
         """The same task, whose jobs also have these fields."""
-        task = copy.copy(self)
-        vars(task).update(_options=self._options | _checked(options))
+        task = object.__new__(type(self))
+        vars(task).update(vars(self), _options=self._options | _checked(options))
         return task
 
     @overload

@@ -38,6 +38,8 @@ def act(directory: Path, what: str = "") -> str:
         os.kill(os.getpid(), signal.SIGKILL)
     elif what == "raise":
         raise KeyError("no good")
+    elif what == "much":
+        return "x" * 10**6
     elif what == "hold":
         try:
             while not (directory / "go").exists():

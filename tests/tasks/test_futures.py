@@ -214,6 +214,7 @@ async def test_a_job_that_is_run_twice_submits_its_jobs_once(app, harness):
         lambda add: add.submit(1).result(),
         lambda add: concurrent.futures.wait([add.submit(1)]),
         lambda add: list(add.map([1])),
+        lambda add: add.submit(1).done(),
     ],
 )
 async def test_a_task_that_waits_is_told_to_use_after(app, add, harness, wait):

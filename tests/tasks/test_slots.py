@@ -104,7 +104,7 @@ async def start(tmp_path, monkeypatch):
 async def test_a_process_lives_on_through_failures(start):
     box = start()
     first, loop = box.result(box.run("where")), box.result(box.run("loop_id"))
-    raised, forked = box.act("raise", "fork")
+    raised, much, forked = box.act("raise", "much", "fork")
     unknown = box.run("nothing")
     assert box.result(forked) == "[1, 2]"
     assert box.result(box.run("where")) == first
@@ -113,6 +113,7 @@ async def test_a_process_lives_on_through_failures(start):
     assert (done.error, done.retry) == ("KeyError: 'no good'", True)
     assert done.traceback.count("File ") == 1
     assert 'no task "nothing"' in box.reports[unknown].error
+    assert "Store it elsewhere" in box.reports[much].error
     assert not box.reports[unknown].retry
 
 

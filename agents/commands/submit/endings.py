@@ -1,14 +1,16 @@
 """How the jobs of `submit --wait` have ended so far."""
 
 import asyncio
+import contextlib
 import sys
 import time
-from collections import Counter
+from collections import Counter, deque
 from functools import partial
 
+from glbstream import codec
 from glbstream.cli.terminal import ProgressBar, warn
 from glbstream.events import Job, JobId, RejectedError, Result
-from glbstream.text import quoted
+from glbstream.text import harmless_json, printable, quoted
 from glbstream.views.wording import counted
 
 from ...telemetry.hints import hint
@@ -20,7 +22,8 @@ _LINE_EVERY = 10.0  # seconds, where there is no terminal
 
 
 class Endings:
-    def __init__(self) -> None:
+    def __init__(self, prints: bool = False) -> None:
+        self._prints, self._unprinted = prints, deque[asyncio.Future[Result]]()
         self.jobs, self.statuses = 0, Counter[str]()
         self._duplicates = 0
         self._error: BaseException | None = None
@@ -32,6 +35,8 @@ class Endings:
     def expect(self, id: JobId, result: "asyncio.Future[Result]") -> None:
         self.jobs += 1
         result.add_done_callback(partial(self._count, id))
+        if self._prints:
+            self._unprinted.append(result)
 
     def count_duplicate(self, job: Job) -> None:
         if not self._duplicates:
@@ -40,23 +45,31 @@ class Endings:
             )
         self._duplicates += 1
 
-    def raise_any_error(self) -> None:
+    def catch_up(self) -> None:
+        """Raise any error, and print the results whose turn has come."""
         if self._error:
             raise self._error
+        while self._unprinted and self._unprinted[0].done():
+            ended = self._unprinted.popleft()
+            if not ended.exception() and ended.result().status == "finished":
+                sys.stdout.write(_as_line(ended.result().result))
+        sys.stdout.flush()
 
     async def wait(self) -> None:
         say_at, shown = time.monotonic() + _LINE_EVERY, ""
-        with ProgressBar() as bar:
+        # A bar would take over standard output.
+        with contextlib.nullcontext() if self._prints else ProgressBar() as bar:
             while self.statuses.total() < self.jobs:
-                self.raise_any_error()
-                if shown != (text := self.summary()):
+                self.catch_up()
+                if shown != (text := self.summary()) and bar:
                     bar.step(shown := text)
                     bar.reach(self.statuses.total() / self.jobs)
-                if time.monotonic() >= say_at and not sys.stderr.isatty():
+                if time.monotonic() >= say_at and not (bar and sys.stderr.isatty()):
                     advice = f" Is a machine serving? See: {hint('status')}"
                     warn(text if self.statuses else text + advice)
                     say_at += _LINE_EVERY
                 await asyncio.sleep(0.1)
+        self.catch_up()
 
     def summary(self) -> str:
         parts = [f"{count:,} {status}" for status, count in self.statuses.most_common()]
@@ -79,3 +92,11 @@ class Endings:
         self.statuses[status] += 1
         if status != "finished" and self.statuses.total() - self.statuses["finished"] <= _SHOWN:
             warn(f"Job {quoted(id)}: {status}" + f": {why[-500:]}" * bool(why))
+
+
+def _as_line(result: object) -> str:
+    """Text as it is, and anything else as JSON. A terminal is sent no control codes."""
+    if not isinstance(result, str):
+        return harmless_json(codec.encode_json(result)).decode() + "\n"
+    text = result.removesuffix("\n")
+    return ("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text) + "\n"

@@ -5,10 +5,11 @@ import queue
 import secrets
 import threading
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import msgspec
 
+from glbstream import codec
 from glbstream.cli.input_log import Source
 from glbstream.cli.terminal import warn
 from glbstream.codec.decoding import lacks_cost
@@ -24,6 +25,7 @@ from ...kafka.patience import plain_errors
 from ...telemetry.hints import hint
 from ..receipts import Receipts, Standing
 from .endings import Endings
+from .lines import Lines
 
 _SHOWN = 5
 _WAITING = 1000
@@ -32,14 +34,21 @@ _VERDICT_SECONDS = 10.0  # for the dispatcher to read what was sent
 
 class Submission:
     def __init__(
-        self, source: Source, pool: str | None, machines: Sequence[str], strict: bool, wait: bool
+        self,
+        source: Source | Lines,
+        pool: str | None,
+        machines: Sequence[str],
+        strict: bool,
+        endings: Endings | None,
+        defaults: Mapping[str, str],
     ) -> None:
+        """`defaults` has fields for the jobs that lack them."""
         self.sent = self.rejected = 0
         self.refused = Counter[str]()  # by the pools, for each reason
         self.standing = Standing.BEHIND
         self._source, self._pool, self._machines, self._strict = source, pool, machines, strict
-        self.endings = Endings() if wait else None
-        self._may_be_queue = wait
+        self.endings, self._defaults = endings, defaults
+        self._may_be_queue = bool(endings or defaults)
         self._tag = secrets.token_hex(5)
 
     def run(self, settings: Settings) -> None:
@@ -79,6 +88,8 @@ class Submission:
                 event = msgspec.structs.replace(event, id=f"{self._tag}-{event.id}")
             if self._pool and event.pool == "default":
                 event = msgspec.structs.replace(event, pool=self._pool)
+            if self._defaults and isinstance(event, Job):
+                event = _with_defaults(event, self._defaults)
             if isinstance(event, Job) and event.pool not in declared:
                 declared.add(event.pool)
                 yield from (Machine(machine, pool=event.pool) for machine in self._machines)
@@ -136,7 +147,13 @@ class Submission:
                 partition = link.partition(event.pool)
                 receipts.note(partition, await link.sender(partition).send([row]))
         await link.flushed()
-        endings.raise_any_error()
+        endings.catch_up()
+
+
+def _with_defaults(job: Job, defaults: Mapping[str, str]) -> Job:
+    read = codec.checked(job)[0]  # A reader leaves the fields of a queue pool's job unread.
+    lacking = {name: own for name, own in defaults.items() if getattr(read, name, None) is None}
+    return msgspec.structs.replace(read if isinstance(read, Job) else job, **lacking)
 
 
 async def _existing_topics(settings: Settings) -> Collection[str]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from glbstream import codec
+from glbstream import codec, limits
 from glbstream.errors import InputError
 from glbstream.events import Assignment
 
@@ -81,7 +81,12 @@ class Slot:
         seconds = round(time.perf_counter() - began, 6)
         if error is None:
             try:
-                return line(Returned(seconds, result))
+                if len(report := line(Returned(seconds, result))) <= limits.EVENT_BYTES:
+                    return report
+                raise ValueError(
+                    f"it has {len(report):,} bytes, and the limit is {limits.EVENT_BYTES:,}. "
+                    "Store it elsewhere, and return a reference to it."
+                )
             except ValueError as refusal:
                 error = FinalError(f"The task ran, but what it returned cannot be sent: {refusal}")
         return line(Failed(seconds, *failure_of(error)))

@@ -91,6 +91,7 @@ class SlotProcess:
         while (messages := self._receive()) is not None:
             for message in messages:
                 if isinstance(message, Idle):
+                    self._batch = []
                     return
                 instance.report(self._batch[ended], _outcome(message), message.seconds)
                 ended, began = ended + 1, time.perf_counter()
@@ -112,13 +113,15 @@ class SlotProcess:
         os.write(self._ticket_slot, bytes(len(attempts)))
 
     def give_back(self) -> list[Attempt]:
-        if len(self._batch) < 2:
+        batch = self._batch  # Once the tickets are gone, the slot may move on without us.
+        if len(batch) < 2:
             return []
         try:
-            left = len(os.read(self._tickets, len(self._batch)))
+            left = len(os.read(self._tickets, len(batch)))
         except BlockingIOError:
             return []
-        self._batch, unstarted = self._batch[:-left], self._batch[-left:]
+        unstarted = batch[-left:]
+        del batch[-left:]
         for attempt in unstarted:
             attempt.interrupt = None
         return unstarted
@@ -136,7 +139,7 @@ class SlotProcess:
 
     def _interrupt(self, attempt: Attempt) -> None:
         """The tickets have been taken back, so any attempt but the last has ended already."""
-        if self._batch and attempt is self._batch[-1]:
+        if attempt in self._batch[-1:]:
             self._is_ending = True
             threading.Thread(target=self._end, name="glbstream stop", daemon=True).start()
 
