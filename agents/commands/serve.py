@@ -145,7 +145,7 @@ def serve(
         elif threads:
             asyncio.run(run(InThreads(tasks)))
         else:
-            asyncio.run(run(closing.enter_context(ProcessRunner(processes, app, flags, slots))))
+            asyncio.run(run(closing.enter_context(ProcessRunner(processes, app, flags, event))))
 
 
 def _listed(values: list[str] | None) -> list[str] | None:

@@ -31,7 +31,7 @@ class CurrentJob:
     devices: dict[str, list[int]] = field(default_factory=dict)
     inputs: list[Any] = field(default_factory=list)
     progress: Callable[..., None] = lambda *_, **__: None
-    log: Callable[[str], None] = lambda _: None
+    log: Callable[[object], None] = lambda _: None
 
 
 class Running:
@@ -96,6 +96,8 @@ def current_job() -> CurrentJob:
         needs=job.needs or {},
         devices=job.devices or {},
         inputs=job.inputs or [],
+        progress=job.progress,
+        log=job.log,
     )
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from glbstream.agents import Future, Tasks, current_job
 
 app = Tasks()
+kept = []
 
 
 @functools.cache
@@ -37,6 +38,8 @@ def act(directory: Path, what: str = "") -> str:
     if what == "crash":
         os.kill(os.getpid(), signal.SIGKILL)
     elif what == "raise":
+        current_job().progress(0.5, "so far")
+        current_job().log("about to fail")
         raise KeyError("no good")
     elif what == "much":
         return "x" * 10**6
@@ -54,6 +57,13 @@ def act(directory: Path, what: str = "") -> str:
         with multiprocessing.get_context("fork").Pool(2) as pool:
             return str(pool.map(abs, [-1, -2]))
     return what
+
+
+@app.task
+def keep(mib: int, seconds: float = 0) -> int:
+    kept.append(b"x" * (mib << 20))
+    time.sleep(seconds)
+    return os.getpid()
 
 
 @app.task

@@ -88,11 +88,14 @@ class Box:
 @pytest.fixture
 async def start(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6")
     with contextlib.ExitStack() as closing:
 
-        def start(slots=1):
-            processes = closing.enter_context(Processes(stop_seconds=0.3))
-            runner = ProcessRunner(processes, "tests.tasks.slot_app:app", {}, slots)
+        def start(slots=1, memory=None, **has):
+            processes = closing.enter_context(Processes(stop_seconds=0.3, memory=memory))
+            runner = ProcessRunner(
+                processes, "tests.tasks.slot_app:app", {}, Machine("m", slots=slots, has=has)
+            )
             box = Box(closing.enter_context(runner), slots, tmp_path)
             closing.callback(box.slots.close)
             return box
@@ -109,6 +112,9 @@ async def test_a_process_lives_on_through_failures(start):
     assert box.result(forked) == "[1, 2]"
     assert box.result(box.run("where")) == first
     assert box.result(box.run("loop_id")) == loop
+    assert box.result(box.run("where", needs={"cpu": 1})) == first
+    notes = [(type(own).__name__, own.seq, own.text) for own in box.instance.notes.take()]
+    assert notes == [("ProgressNote", raised, "so far"), ("LogEntry", raised, "about to fail\n")]
     done = box.reports[raised]
     assert (done.error, done.retry) == ("KeyError: 'no good'", True)
     assert done.traceback.count("File ") == 1
@@ -176,7 +182,7 @@ async def test_no_job_waits_behind_a_long_one_and_none_runs_twice(start):
 
 
 async def test_a_job_gets_a_process_with_its_own_cards(start):
-    box = start(slots=3)
+    box = start(slots=3, gpu=3)
 
     def on(*cards):
         result = box.result(box.run("where", needs={"gpu": len(cards)}, devices={"gpu": cards}))
@@ -184,7 +190,18 @@ async def test_a_job_gets_a_process_with_its_own_cards(start):
         return result
 
     zero, one = on(0), on(1)
-    assert (zero[2], one[2], on(0)) == ("0", "1", zero)
-    assert on(0, 2)[2] == "0,2"
+    assert (zero[2], one[2], on(0)) == ("4", "5", zero)
+    assert on(0, 2)[2] == "4,6"
     assert not psutil.pid_exists(zero[0])
     assert on(1) == one
+
+
+async def test_memory_is_a_jobs_own(start):
+    box, small, large = start(memory=300 * 2**20), {"memory": 50 * 2**20}, {"memory": 250 * 2**20}
+    pid = box.result(kept := box.run("keep", 100, needs=large))
+    assert 100 < box.reports[kept].memory / 2**20 < 200
+    assert box.result(box.run("keep", 0, needs=large)) == pid
+    assert box.result(box.run("keep", 0, needs=small)) != pid
+    hog = box.run("keep", {"mib": 350, "seconds": 600}, needs=small)
+    box.result(box.run("where"))
+    assert box.reports[hog].exceeded == "memory"

@@ -7,12 +7,13 @@ import os
 import signal
 import socket
 import sys
+import threading
 import time
 from typing import Any
 
 import msgspec
 
-from glbstream import codec, limits
+from glbstream import codec, limits, listeners
 from glbstream.errors import InputError
 from glbstream.events import Assignment
 
@@ -21,10 +22,39 @@ from ...client.serving.failures import FinalError, exit_fork, failure_of
 from ...client.serving.signals import stopping_at_sigterm
 from ..loading import load_app
 from ..running import Caller
-from .messages import LENGTH_BYTES, Failed, Idle, Returned, line
+from .messages import LENGTH_BYTES, Failed, Idle, Logged, Message, Progress, Returned, line
 
 _IDLE = line(Idle())
 _TERMINATED = 128 + signal.SIGTERM
+_LEAST_STEP = 0.001  # of progress, so that a tight loop may report at each turn
+_TEXT_CHARS, _LOG_BYTES = 1000, 64_000
+
+
+class _Relay:
+    """Passes one job's progress and log to `serve`, from any thread, until the job has ended."""
+
+    def __init__(self, job: Assignment, channel: socket.socket) -> None:
+        self.job, self._channel, self._lock = job, channel, threading.RLock()
+        self._last, self._is_open = Progress(-1.0, ""), True
+
+    def write(self, data: bytes) -> None:
+        for start in range(0, len(data), _LOG_BYTES):
+            self._send(Logged(data[start : start + _LOG_BYTES]))
+
+    def progress(self, fraction: float, text: str) -> None:
+        last, text = self._last, text[:_TEXT_CHARS].encode(errors="replace").decode()
+        if abs(fraction - last.fraction) >= _LEAST_STEP or text != last.text or fraction == 1:
+            self._last = Progress(fraction, text)
+            self._send(self._last)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_open = False
+
+    def _send(self, message: Message) -> None:
+        with self._lock:
+            if self._is_open:
+                self._channel.sendall(line(message))
 
 
 class Slot:
@@ -32,6 +62,8 @@ class Slot:
         self._caller, self._channel, self._tickets = caller, channel, tickets
         self._loop = asyncio.Runner()  # Async tasks share it, and so may share their connections.
         self._process, self._is_stopped = os.getpid(), False
+        self._relay: _Relay | None = None
+        listeners.add(self._listener_of)
 
     def serve(self) -> None:
         """Until `serve` hangs up or ends."""
@@ -43,6 +75,9 @@ class Slot:
             self._channel.sendall(_IDLE)
             while length := orders.read(LENGTH_BYTES):
                 self._run_batch(msgspec.msgpack.decode(orders.read(int.from_bytes(length))))
+
+    def _listener_of(self, job: Assignment) -> _Relay | None:
+        return relay if (relay := self._relay) and relay.job is job else None
 
     def _stop(self) -> None:
         """The task's `finally` blocks run, and then the process ends."""
@@ -69,6 +104,7 @@ class Slot:
             return False
 
     def _run(self, job: Assignment) -> bytes:
+        relay = self._relay = _Relay(job, self._channel)
         began, result, error = time.perf_counter(), None, None
         try:
             result = self._call(job)
@@ -76,6 +112,7 @@ class Slot:
             error = raised
         if os.getpid() != self._process:
             exit_fork(error)
+        relay.close()
         if self._is_stopped:
             raise SystemExit(_TERMINATED)
         seconds = round(time.perf_counter() - began, 6)

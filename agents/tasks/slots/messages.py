@@ -1,5 +1,6 @@
 """What a slot's process tells `serve`, as a line of JSON each."""
 
+import contextlib
 from typing import Any
 
 import msgspec
@@ -27,8 +28,26 @@ class Failed(_Message):
     traceback: str | None
 
 
-Message = Idle | Returned | Failed
-decode = msgspec.json.Decoder(Message).decode
+class Progress(_Message):
+    fraction: float
+    text: str
+
+
+class Logged(_Message):
+    data: bytes
+
+
+Message = Idle | Returned | Failed | Progress | Logged
+_decode = msgspec.json.Decoder(Message).decode
+
+
+def decoded(lines: list[bytes]) -> list[Message]:
+    """A signal may have cut one short, in a process that is ending."""
+    found = []
+    for own in lines:
+        with contextlib.suppress(ValueError, msgspec.DecodeError):
+            found.append(_decode(own))
+    return found
 
 
 def line(message: Message) -> bytes:

@@ -8,16 +8,23 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import msgspec
+import psutil
+
+from glbstream import listeners
+from glbstream.amounts import MEMORY
+from glbstream.events import Assignment
 
 from ...client.serving.failures import AttemptError, Failure, SlotError
+from ...client.serving.host.cards import VISIBLE
+from ...client.serving.host.memory import Usage
 from ...client.serving.instance import Attempt, Instance
 from ...client.serving.processes import Processes
-from ...client.serving.reports import Raised
-from .messages import LENGTH_BYTES, Failed, Idle, Message, Returned, decode
+from ...client.serving.reports import Noted, Raised
+from .messages import LENGTH_BYTES, Failed, Idle, Logged, Message, Progress, Returned, decoded
 
 _MAIN = f"{__package__}.main"
 _LOOK_EVERY = 0.25  # seconds; a process that it started may hold the socket after it has died
@@ -30,13 +37,13 @@ _TERMINATED = (-signal.SIGTERM, 128 + signal.SIGTERM)
 class SlotProcess:
     """One thread at a time uses it. The instance calls `borrow` and `give_back` from any."""
 
-    def __init__(
-        self, processes: Processes, arguments: Sequence[str], variables: Mapping[str, str]
-    ) -> None:
-        self.variables, self.is_ready, self._is_ending = variables, False, False
+    def __init__(self, processes: Processes, arguments: Sequence[str], cards: str | None) -> None:
+        """`cards` are those that it sees, or None for all that we do."""
+        self.cards, self.is_ready, self._is_ending = cards, False, False
+        variables = {} if cards is None else {VISIBLE: cards}
         self._processes, self._ending = processes, threading.Lock()
         self._batch: list[Attempt] = []  # The last of them is the last that may yet start.
-        self._unread = b""
+        self._unread, self._first_size = b"", 0
         with contextlib.ExitStack() as closing:
             self._channel, theirs = map(closing.enter_context, socket.socketpair())
             self._tickets, self._ticket_slot = os.pipe()
@@ -46,7 +53,7 @@ class SlotProcess:
             self._channel.settimeout(_LOOK_EVERY)
             files = theirs.fileno(), self._tickets
             command = [sys.executable, "-P", "-m", _MAIN, *arguments, *map(str, files)]
-            self._child, self.family = closing.enter_context(
+            self._child, self._family = closing.enter_context(
                 processes.lasting(command, variables, files)
             )
             theirs.close()
@@ -71,7 +78,7 @@ class SlotProcess:
             if (messages := self._receive()) is None:
                 self._let_exit()
                 return
-            self.is_ready = bool(messages)
+            self.is_ready, self._first_size = bool(messages), self._size()
 
     def run(self, first: Attempt, instance: Instance) -> None:
         """Run an attempt and some that wait behind it, and report on each that started."""
@@ -86,25 +93,17 @@ class SlotProcess:
             why = f"The slot's process {self.ending} as it started. See the log of serve."
             instance.report(first, Raised(AttemptError(why)), None)
             return
-        self._send(msgspec.msgpack.encode([attempt.order for attempt in self._batch[:]]))
-        ended, began = 0, time.perf_counter()
-        while (messages := self._receive()) is not None:
-            for message in messages:
-                if isinstance(message, Idle):
-                    self._batch = []
-                    return
-                instance.report(self._batch[ended], _outcome(message), message.seconds)
-                ended, began = ended + 1, time.perf_counter()
-            if messages and len(self._batch) - ended > 2:
-                time.sleep(_GATHER_SECONDS)
-        seconds = round(time.perf_counter() - began, 6)
-        self._let_exit()
-        instance.take_back()
-        for attempt in self._batch[ended:]:  # There is at most one.
-            if self._child.returncode in _TERMINATED and not attempt.stopped:
-                time.sleep(_SIGNAL_SECONDS)  # If a supervisor sent that, ours may be just behind.
-            error = AttemptError(f"The task's process {self.ending}.")
-            instance.report(attempt, Raised(error), seconds)
+        if MEMORY not in (first.assignment.needs or ()):
+            self._follow_batch(instance, None)
+            return
+        with self._processes.memory.watching(self._child.pid, first.assignment) as usage:
+            self._follow_batch(instance, usage)
+        self._is_ending |= usage.was_killed
+
+    def has_outgrown(self, job: Assignment) -> bool:
+        """Whether what earlier jobs left in it is more than all that this one is granted."""
+        grant = (job.needs or {}).get(MEMORY)
+        return bool(grant and self.is_ready and self._size() > self._first_size + grant)
 
     def borrow(self, attempts: list[Attempt]) -> None:
         for attempt in attempts:
@@ -137,6 +136,47 @@ class SlotProcess:
         self._batch = []
         self._closing.close()
 
+    def _follow_batch(self, instance: Instance, usage: Usage | None) -> None:
+        batch, ended, began = self._batch, 0, time.perf_counter()
+        self._send(msgspec.msgpack.encode([attempt.order for attempt in batch[:]]))
+        while (messages := self._receive()) is not None:
+            for message in messages:
+                if isinstance(message, Idle):
+                    self._batch = []
+                    return
+                if isinstance(message, Returned | Failed):
+                    instance.report(batch[ended], self._outcome(message, usage), message.seconds)
+                    ended, began = ended + 1, time.perf_counter()
+                elif listener := listeners.of(batch[ended].assignment):
+                    _pass_on(message, listener)
+            if messages and len(batch) - ended > 2:
+                time.sleep(_GATHER_SECONDS)
+        seconds = round(time.perf_counter() - began, 6)
+        self._let_exit()
+        instance.take_back()
+        code = self._child.returncode
+        for attempt in batch[ended:]:  # There is at most one.
+            if code in _TERMINATED and not attempt.stopped:
+                time.sleep(_SIGNAL_SECONDS)  # If a supervisor sent that, ours may be just behind.
+            ran_out = usage.error(code) if usage else None
+            error = ran_out or AttemptError(f"The task's process {self.ending}.")
+            instance.report(attempt, Raised(error), seconds)
+
+    def _outcome(self, message: Returned | Failed, usage: Usage | None) -> object:
+        if isinstance(message, Failed):
+            return Raised(SlotError(Failure(message.text, message.is_final, message.traceback)))
+        if usage:  # A quick job is never sampled.
+            return Noted(message.result, memory=max(usage.peak, self._size()) or None)
+        return message.result
+
+    def _size(self) -> int:
+        """Its bytes in memory, less the files that it has mapped."""
+        try:
+            memory = psutil.Process(self._child.pid).memory_info()
+        except psutil.Error:
+            return 0
+        return memory.rss - getattr(memory, "shared", 0)
+
     def _interrupt(self, attempt: Attempt) -> None:
         """The tickets have been taken back, so any attempt but the last has ended already."""
         if attempt in self._batch[-1:]:
@@ -152,7 +192,7 @@ class SlotProcess:
     def _end(self) -> None:
         self._is_ending = True
         with self._ending:
-            self._processes.end_now(self.family)
+            self._processes.end_now(self._family)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._child.wait(_LOOK_EVERY)
 
@@ -177,10 +217,11 @@ class SlotProcess:
         except ConnectionError:
             return None
         *lines, self._unread = (self._unread + data).split(b"\n")
-        return list(map(decode, lines))
+        return decoded(lines)
 
 
-def _outcome(message: Returned | Failed) -> object:
-    if isinstance(message, Returned):
-        return message.result
-    return Raised(SlotError(Failure(message.text, message.is_final, message.traceback)))
+def _pass_on(message: Progress | Logged, listener: listeners.Listener) -> None:
+    if isinstance(message, Progress):
+        listener.progress(message.fraction, message.text)
+    else:
+        listener.write(message.data)
