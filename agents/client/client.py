@@ -203,13 +203,19 @@ class Client:
         It finds its cores, memory and cards, and `has` overrides those. `slots` is 1 unless `has`
         is given, and then the resources are what limits. With `kinds`, it runs only those.
         """
-        found = await asyncio.to_thread(find_has)
         link = await self._lasting_link()
         if callable(machine) and handler is None:
             machine, handler = None, machine
         name: Any = socket.gethostname() if machine is None else machine
         event = declaration(
-            name, pool=pool, group=group, slots=slots, has=has, kinds=kinds, zone=zone, found=found
+            name,
+            pool=pool,
+            group=group,
+            slots=slots,
+            has=has,
+            kinds=kinds,
+            zone=zone,
+            found=find_has(),
         )
         link.row(event)
         serving = Serving(self._settings, event, handler, grace, connect=self._connect)

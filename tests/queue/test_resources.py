@@ -4,6 +4,7 @@ import random
 from collections import Counter
 
 import pytest
+from msgspec.structs import astuple
 
 from glbstream.events import Assignment, Rejection
 
@@ -129,6 +130,14 @@ def test_small_jobs_fill_the_gap_before_a_wide_one_only_if_they_do_not_delay_it(
     assert starts == [10, 10, 100, 101]
 
 
+@pytest.mark.parametrize("size", [8, 40])
+def test_small_jobs_are_packed_so_that_whole_machines_stay_free(size):
+    fleet = Fleet(timed_by_payload, machines=[box(f"m{n}", cpu=8) for n in range(size)])
+    for job in range(2 * size):
+        fleet.send(id=job, payload=100, needs={"cpu": 1})
+    assert len({own.machine for _, own in fleet.starts}) <= size / 4 + 1
+
+
 @pytest.mark.parametrize("needs", [None, {"cpu": 2}])
 @pytest.mark.parametrize("has_cards", [True, False])
 def test_a_backlog_for_the_cards_does_not_keep_other_jobs_from_the_cores(needs, has_cards):
@@ -156,6 +165,7 @@ def test_a_job_that_fits_nowhere_says_so_at_once_and_runs_when_a_machine_comes(j
     rig = rig_of(box("a", gpu=2, cpu=8) | kinds, box("b", cpu=32, memory="64GiB") | kinds)
     assert rig.send(id="j", **{"kind": "encode"} | job) == []
     assert rig.view.status("j").why.endswith(why)
+    assert list(map(astuple, rig.view.stuck())) == [(1, rig.view.status("j").why)]
     assert rig.send(id="other", kind="encode", needs={"cpu": 1})
     (made,) = rig.send("machine", name="c", has={"gpu": 4, "cpu": 16, "memory": "1TiB"})
     assert (made.id, made.machine) == ("j", "c")

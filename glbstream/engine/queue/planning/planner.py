@@ -77,6 +77,8 @@ class Planner:
             self.prices.learn(learner.times(job, candidates, is_cold=True))
         if job.event.affinity is not None and len(self._machines.open) > SMALL_FLEET:
             candidates = [*candidates, *self._warm(job)]
+        if job.job_class.ways and len(self._machines.open) > SMALL_FLEET:
+            candidates = [*candidates, *self._with_room(job)]
         if job.job_class.ways or job.error or job.batch or len(state.shares.owners) > 1:
             found = [choice for machine in candidates for choice in self.choices(job, machine)]
             return min(self._trials(job, found) or found, key=self._score)
@@ -400,6 +402,13 @@ class Planner:
         if process.written_off:  # What was written off may run on for any time.
             work += len(process.written_off) * (1.0 + now - process.blocked)
         return (work if work > 1e-6 else 1e-6) / machine.slots
+
+    def _with_room(self, job: QueueJob) -> Iterator[QueueMachine]:
+        """The least busy machines are the loosest fits, and the ones that wide jobs will need."""
+        for index in window(self._machines.idle(), job.number * SMALL_FLEET, SMALL_FLEET):
+            machine = self._machines[index]
+            if any(map(machine.room.may_hold, job.job_class.ways)) and self.may_run(job, machine):
+                yield machine
 
     def _warm(self, job: QueueJob) -> Iterator[QueueMachine]:
         """In a large fleet, the likeliest machines may not include any that has run the key."""
