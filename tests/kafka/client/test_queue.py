@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -269,3 +270,20 @@ def test_the_examples(shared, tmp_path):
         assert asked.stdout == b"a b: 2\nc: 1\n", asked.stderr
         counter.terminate()
         assert counter.wait(60) == 0, counter.output()
+
+
+def test_a_command_that_outgrows_its_grant_is_ended_and_finishes_with_more(machines, tmp_path):
+    (tmp_path / "hold.py").write_text(
+        "import os, time\n"
+        "held = b'x' * (50 << 20)\n"
+        "while not os.path.exists(os.path.dirname(__file__) + '/go'): time.sleep(0.05)\n"
+        "print(os.environ['GLBSTREAM_NEEDS'])"
+    )
+    run = f"hold={shlex.join([sys.executable, '-S', str(tmp_path / 'hold.py')])}"
+    served = machines.start("m", "--has", "cpu=2,memory=80MiB", "--run", run).serving()
+    job = {"pool": machines.pool, "kind": "hold", "needs": {"memory": "auto"}, "max_attempts": 1}
+    machines.deployment.send([job | {"id": "a"}, job | {"id": "b"}])
+    wait_for(lambda: "ran short of memory" in served.output(), "a job to be ended")
+    machines.release()
+    grants = [json.loads(result["result"])["memory"] for result in machines.results(2).values()]
+    assert sorted(grants) == [40 << 20, 80 << 20]
