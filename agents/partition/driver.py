@@ -116,7 +116,8 @@ class Driver:
 
     def route(self, records: Columns) -> tuple[Applied, dict[str, Sequence[int]]]:
         """What becomes of the strays, and the places of the events of each pool that lives here."""
-        inputs, outputs, shares = take_in(records, self.pools.rules), [], {}
+        inputs = take_in(records, self.pools.rules, self.pools.are_queues)
+        outputs, shares = [], {}
         for pool, places in inputs.events.shares.items():
             if (partition := home(pool, self._partitions)) == self._partition:
                 shares[pool] = places

@@ -1,9 +1,12 @@
 """From a jobs partition's records to the inputs of its pools."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from glbstream.codec import decode
 from glbstream.codec.bulk import decode_many
+from glbstream.codec.table import EventTable
 from glbstream.engine.effects import Envelope, Inputs
 from glbstream.events import Event, Job, Rejection
 
@@ -15,21 +18,25 @@ _GROWTH_PER_LOAD = 24
 _GROWTH = 16_384
 
 
-def take_in(records: Columns, rules: int) -> Inputs:
+def take_in(records: Columns, rules: int, only_queues: bool = False) -> Inputs:
     large = np.flatnonzero(records.table[:, SIZE] > _SMALL).tolist()
     known = {place: _fitted(records.record(place), rules) for place in large}
-    return Inputs(
-        decode_many(records.text, records.table[:, VALUE:], known, rules),
-        records.offsets.tolist(),
-        records.times,
-        lambda place: envelope_of(records.record(place)),
-        is_ticked=True,
-    )
+    record: Callable[[int], Record] = records.record
+    if only_queues:
+        parsed = records.records()
+        record = parsed.__getitem__
+        events = [known.get(place) or decode(own.value, rules) for place, own in enumerate(parsed)]
+        table = EventTable.for_queues(events)
+    else:
+        table = decode_many(records.text, records.table[:, VALUE:], known, rules)
+    offsets = records.offsets.tolist()
+    return Inputs(table, offsets, records.times, lambda at: envelope_of(record(at)), is_ticked=True)
 
 
 def envelope_of(record: Record) -> Envelope:
     """A record as its producer sent it."""
-    headers = [header for header in record.headers if header[0] != FORWARDED]
+    given = record.headers
+    headers = [header for header in given if header[0] != FORWARDED] if given else []
     return Envelope(record.offset, record.key, record.value, headers)
 
 

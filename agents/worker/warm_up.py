@@ -56,7 +56,7 @@ def _run_samples(settings: Settings, with_scorecard: bool) -> None:
     # A queue pool has room for a job only once another is done.
     values += [encode(Job("any", cost=1)), *(encode(Done(i)) for i in range(200))]
     records = fetching.columns([producing.batch_of(values)], 0)
-    inputs = take_in(records, RULES)
+    inputs = take_in(records, RULES, {s.load for s in settings.pools.values()} == {"queue"})
     for policy, load, shadows in {(s.policy, s.load, s.shadows) for s in settings.pools.values()}:
         sample = PoolSettings.parse(
             {"policy": policy, "load": load, "shadows": shadows, "machines": 2}

@@ -35,6 +35,16 @@ class EventTable:
         return len(self.forms)
 
     @classmethod
+    def for_queues(cls, events: Sequence[Event | Rejection]) -> Self:
+        """A queue pool reads each event itself, so it has no use for the columns."""
+        shares = defaultdict[str, list[int]](list)
+        for place, event in enumerate(events):
+            shares[event.pool].append(place)
+        forms: list[Form] = [None] * len(events)
+        none = np.zeros(0, np.int64), np.zeros(0)
+        return cls(forms, [], [], [], *none, dict(shares), events.__getitem__)
+
+    @classmethod
     def of(cls, events: Sequence[Event | Rejection]) -> Self:
         forms: list[Form] = []
         starts, costs, shares = [], list[float](), defaultdict[str, list[int]](list)

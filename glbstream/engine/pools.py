@@ -54,6 +54,12 @@ class Pools(dict[str, PoolCore]):
         effects.outputs.sort(key=_cause)
         return effects
 
+    @property
+    def are_queues(self) -> bool:
+        """Whether every pool that there is, or that an event could open, is a queue pool."""
+        loads = {settings.load for settings in self.settings.values()}
+        return loads == {"queue"} and all(pool.queue for pool in self.values())
+
     def open(self, name: str, effects: Effects) -> PoolCore:
         """Start a pool that the settings allow."""
         settings = settings_of(self.settings, name)

@@ -86,39 +86,43 @@ class Queue:
         wakings, deadlines, cooldowns = timers.wakings, timers.deadlines, timers.cooldowns
         event_at, offsets = inputs.events.event, inputs.offsets
         is_ticked = state.is_ticked = inputs.is_ticked
+        glanced = math.nan
         for place, stamp in zip(places, inputs.times.take(places).tolist(), strict=True):
             event = event_at(place)
             state.place, state.offset, state.stamp = place, offsets[place], stamp
-            steps, visits = _AT_A_TICK if type(event) is Tick else _AT_AN_EVENT
+            is_tick = type(event) is Tick
+            steps, visits = _AT_A_TICK if is_tick else _AT_AN_EVENT
             if not (state.jobs or self.wants_ticks):
                 clock.was_idle = True
             if not is_ticked:
                 clock.seen = state.offset
                 if not math.isnan(stamp):
                     clock.believe(stamp)
-            elif math.isnan(stamp):
-                pass
-            elif type(event) is Tick:
+            elif type(event) is Tick and not math.isnan(stamp):
                 clock.tick(stamp, state.offset, event.seen, pool.settings.machine_timeout)
-            else:
-                clock.glance(stamp)
-            if timers.uncovered and (type(event) is Tick or not is_ticked):
+            elif stamp != glanced:
+                clock.glance(glanced := stamp)
+            if is_tick:
+                glanced = math.nan
+            if timers.uncovered and (is_tick or not is_ticked):
                 chores.cover(state, steps)
             if state.chores.unreviewed:
                 presence.act_on_changes(state)
-            if wakings.next <= clock.now or min(deadlines.next, cooldowns.next) <= clock.tick_time:
+            if (
+                wakings.next <= clock.now
+                or deadlines.next <= clock.tick_time
+                or cooldowns.next <= clock.tick_time
+            ):
                 chores.act_on_timers(state, steps)
             if rejection := self._take(event, inputs):
                 pool.reject(rejection, place)
-            if type(event) is Tick and state.limiter.unused:
+            if is_tick and state.limiter.unused:
                 gate.use_unused_limits(state)
             if chores.are_left(state):
                 chores.work_on(state, steps)
             if state.chores.to_fill or waiting.shortened:
                 chores.fill(state, steps)
-            if waiting.jobs and (
-                type(event) is Tick or clock.now >= state.chores.visited + _VISIT_EVERY
-            ):
+            if waiting.jobs and (is_tick or clock.now >= state.chores.visited + _VISIT_EVERY):
                 chores.visit_idle(state, visits)
                 chores.fill(state, steps)
         pool.recent.catch_up(pool.counts.jobs, pool.settings.dedupe)

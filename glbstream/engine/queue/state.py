@@ -116,7 +116,7 @@ class QueueState:
         """The world's time: by the dispatcher's clock while it ticks, and else by the event's."""
         clock = self.clock
         if clock.tick_stamp is not None and not clock.was_idle:
-            return round(clock.tick_stamp + clock.now - clock.tick_time, 3)
+            return ((clock.tick_stamp + clock.now - clock.tick_time) * 1000 + 0.5) // 1 / 1000
         return None if math.isnan(self.stamp) else self.stamp
 
     def review(self, machine: QueueMachine) -> None:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 from ... import limits
 from ..journal import Fact
-from .model.bounded import add_to
 from .model.clock import DELAY, EXPIRY, TIMEOUT
 from .model.job import BLOCKED, ENDED, HELD, JOB_STATES, NEW, RUNNING, UNITS, WAITING, QueueJob
 from .state import SPAN, QueueState
@@ -54,9 +53,11 @@ def add(state: QueueState, job: QueueJob) -> None:
     state.shares.add(job)
     if job.event.batch is not None:
         state.batches.add(job, job.event.batch)
-    if job.number // SPAN not in state.in_span:
-        state.spans.add(job.number // SPAN)
-    add_to(state.in_span, job.number // SPAN, 1)
+    if (span := job.number // SPAN) in state.in_span:
+        state.in_span[span] += 1
+    else:
+        state.in_span[span] = 1
+        state.spans.add(span)
     if job.past:
         state.past_seqs.update(attempt.seq for attempt in job.past)
     if job.expiry and job.expiry.due == math.inf:
@@ -64,6 +65,7 @@ def add(state: QueueState, job: QueueJob) -> None:
 
 
 def restore(state: QueueState, job: QueueJob) -> None:
+    job.turn = turn_of(job)
     _STEPS[job.state](state, job, 1)
 
 
@@ -83,7 +85,6 @@ def _blocked(state: QueueState, job: QueueJob, sign: int) -> None:
 
 def _waiting(state: QueueState, job: QueueJob, sign: int) -> None:
     if sign > 0:
-        job.turn = turn_of(job)
         state.waiting.add(job)
     else:
         state.waiting.remove(job)
@@ -100,15 +101,18 @@ def _in_hand(state: QueueState, job: QueueJob, sign: int) -> None:
     machine = state.machines[job.machine]
     process = machine.process_of(attempt.instance)
     assert process
-    jobs = process.running if job.state == RUNNING else process.held
+    is_running = job.state == RUNNING
+    jobs = process.running if is_running else process.held
     if sign > 0:
         jobs[attempt.seq] = job
     else:
         del jobs[attempt.seq]
     process.work += sign * int(attempt.estimate * UNITS)
-    if job.state == HELD:
+    if is_running:
+        process.starts += sign * int((attempt.start or 0.0) * UNITS)
+    else:
         process.lead += sign * int(attempt.cautious_seconds * UNITS)
-    elif attempt.timeout:
+    if attempt.timeout:
         state.timers.set((TIMEOUT, job.number), attempt.timeout if sign > 0 else None)
     if attempt.demand:
         machine.room.count(attempt.demand, attempt.cards, sign)
@@ -124,10 +128,12 @@ def _ended(state: QueueState, job: QueueJob, sign: int) -> None:
     state.shares.remove(job)
     if job.batch:
         state.batches.remove(job, job.batch)
-    add_to(state.in_span, job.number // SPAN, -1)
-    if job.number // SPAN not in state.in_span:
-        state.spans.remove(job.number // SPAN)
-    state.past_seqs.difference_update([attempt.seq for attempt in job.past])
+    state.in_span[span := job.number // SPAN] -= 1
+    if not state.in_span[span]:
+        del state.in_span[span]
+        state.spans.remove(span)
+    for attempt in job.past:
+        state.past_seqs.discard(attempt.seq)
     if job.expiry:
         state.timers.set((EXPIRY, job.number), None)
     if job.parents:

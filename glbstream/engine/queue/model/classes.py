@@ -1,7 +1,6 @@
 """Job classes. Like jobs share one, which alone says whether they may run on a machine."""
 
 import hashlib
-from collections import deque
 from typing import Literal
 from weakref import WeakValueDictionary
 
@@ -37,11 +36,11 @@ class JobClass:
         self.names_key = _digest(names) if names else b""
         self.key = _digest((self.names_key, kind, ways, least_memory, has_inputs))
         self.buckets: dict[str | None, tuple[int, list[tuple[str, str, int]]]] = {}  # See Machines.
-        self._named = frozenset(names)
+        self._named, self._is_free = frozenset(names), self.is_plain and not names
         self._misfits: dict[str, Misfit | None] = {}
 
     def fits(self, machine: QueueMachine) -> bool:
-        return self.misfit(machine) is None
+        return (self._is_free and machine.shape.kinds is None) or self.misfit(machine) is None
 
     def misfit(self, machine: QueueMachine) -> Misfit | None:
         if (named := self._named) and machine.name not in named and machine.group not in named:
@@ -69,7 +68,7 @@ class JobClass:
 class JobClasses:
     def __init__(self) -> None:
         self._known: WeakValueDictionary[object, JobClass] = WeakValueDictionary()
-        self._latest: deque[JobClass] = deque(maxlen=_CLASSES_KEPT)  # outlive their last jobs
+        self._latest: dict[object, JobClass] = {}  # These outlive their last jobs.
 
     def of(self, job: QueueJob) -> JobClass:
         """Raises `InputError` for bad `needs`."""
@@ -79,9 +78,11 @@ class JobClasses:
             ways = tuple(((APART, ONE), *way) for way in ways or [()])
         names = tuple(sorted(job.costs)) if job.costs else ()
         key = names, event.kind or "", ways, job.least_memory, job.has_inputs
-        if (found := self._known.get(key)) is None:
-            found = self._known[key] = JobClass(*key)
-            self._latest.append(found)
+        if (found := self._latest.get(key)) is None:
+            if len(self._latest) >= _CLASSES_KEPT:
+                self._latest.clear()
+            found = self._known.get(key) or JobClass(*key)
+            self._latest[key] = self._known[key] = found
         return found
 
 

@@ -12,6 +12,7 @@ from .clock import Countdown
 from .room import Demand
 
 if TYPE_CHECKING:
+    from ..planning.waiting import Line
     from .batches import Batch
     from .classes import JobClass
     from .graph import Node
@@ -77,10 +78,12 @@ class QueueJob(Struct, gc=False, eq=False, kw_only=True):
     event: Job
     envelope: Envelope | None
     packed: bool
+    owner: str  # "" if it names none
     cost: float  # where it has no `costs`
     costs: dict[str, float] | None
     job_class: "JobClass" = None  # type: ignore[assignment]  # It is set as the job is added.
-    turn: Turn = ("", 0, 0.0, 0)  # while it waits
+    turn: Turn = ("", 0, 0.0, 0)  # while it waits...
+    line: "Line" = None  # type: ignore[assignment]  # ...here
     parents: "tuple[Node, ...]" = ()  # in the order of its `after`
     pending: int = 0  # how many of them it has yet to be told have ended
     batch: "Batch | None" = None
@@ -116,10 +119,6 @@ class QueueJob(Struct, gc=False, eq=False, kw_only=True):
     path_review: int = 0  # ...as of this review
     is_placed: bool = False  # Its machine was chosen for its batch as a whole.
     is_from_format_2: bool = False  # The fields that came later are ignored, as they were then.
-
-    @property
-    def owner(self) -> str:
-        return self.event.owner or ""
 
     def cost_on(self, machine: "QueueMachine") -> float:
         """A machine's own entry beats its group's."""

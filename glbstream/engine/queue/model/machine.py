@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from msgspec import Struct
-from sortedcontainers import SortedList
 
 from ....amounts import ONE
 from ....events import JobId
 from ....kernel.fleet import Member
 from .clock import Countdown
-from .job import UNITS, QueueJob
+from .job import UNITS, QueueJob, Turn
 from .reports import Audit
 from .room import APART, Demand, Room
 
@@ -70,6 +69,7 @@ class Process:
     running: dict[int, QueueJob] = field(default_factory=dict)
     held: dict[int, QueueJob] = field(default_factory=dict)
     work: int = 0  # the estimates of both, in units
+    starts: int = 0  # the sum of the running jobs' starts, in units
     lead: int = 0  # the cautious seconds of those held, in units
 
     def jobs(self) -> list[QueueJob]:
@@ -107,7 +107,7 @@ class QueueMachine:
     slots: int = 1  # that it may use in this state
     is_open: bool = False  # whether it takes jobs
     room: Room = field(default_factory=Room)
-    plan: SortedList = field(default_factory=SortedList)  # the turns of the jobs planned on it
+    plan: list[Turn] = field(default_factory=list)  # of the jobs planned on it, in order
     planned: int = 0  # their estimates, in units...
     planned_use: dict[str, int] = field(default_factory=dict)  # ...times each amount that they need
 

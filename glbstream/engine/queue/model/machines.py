@@ -17,6 +17,7 @@ from .job import QueueJob
 from .machine import INPUTS_PROTOCOL, MACHINE_STATES, QueueMachine, Shape
 
 SMALL_FLEET = 32  # open machines
+_FRONT_FOR_A_SLOT, _SHORTEST_FRONT, _LONGEST_FRONT = 16, 64, 4096
 _BUCKETS_SEEN = 16
 _MACHINES_SEEN = 6  # over all the buckets that are seen, but at least one in each
 
@@ -35,6 +36,7 @@ class Machines(list[QueueMachine]):
         self.open_in: dict[str, list[QueueMachine]] = {}  # by group, and then by index
         self.total: dict[str, int] = {}  # what the open machines have of each resource
         self.total_slots = 0
+        self.front_size = _SHORTEST_FRONT  # the jobs of one line that are planned
         self.moved: set[QueueMachine] = set()  # whose work has changed since they were sorted
         self._with_kinds = 0  # open machines that run only some
         self._idle: list[int] = []
@@ -96,6 +98,8 @@ class Machines(list[QueueMachine]):
 
     def _count(self, machine: QueueMachine, sign: int) -> None:
         self.total_slots += sign * machine.slots
+        size = _FRONT_FOR_A_SLOT * self.total_slots
+        self.front_size = min(max(size, _SHORTEST_FRONT), _LONGEST_FRONT)
         if machine.shape.kinds is not None:
             self._with_kinds += sign
         for name, amount in machine.shape.has.items():

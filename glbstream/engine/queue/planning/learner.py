@@ -109,8 +109,12 @@ class Learner:
         cost = job.cost if job.costs is None else min(job.costs.values())
         if not self._pool.settings.learn:
             return cost
-        kinds = filter(None, map(self.model.kinds.get, job.job_class.kinds))
-        return min([cost * kind.rate(cost) for kind in kinds], default=0.0)
+        least = 0.0
+        for name in job.job_class.kinds:
+            if (kind := self.model.kinds.get(name)) is not None:
+                work = cost * kind.rate(cost)
+                least = least if 0 < least < work else work
+        return least
 
     def mean_on(self, job: QueueJob, machine: QueueMachine, option: int) -> float:
         """As `times`, with no hope in it."""
@@ -179,8 +183,8 @@ class Learner:
         estimate, old = attempt.estimate, self._overruns[index]
         option = attempt.demand.option if attempt.demand else 0
         kind = job.job_class.kinds[option]
-        # Quick jobs come in such numbers that one in eight is enough, unless it took long.
-        if estimate < _QUICK and seconds < 2 * _QUICK and self._skips(kind, index, attempt.seq):
+        is_passed_over = (attempt.seq * 0x9E3779B1 >> 20) % _stride(machine, estimate, seconds)
+        if is_passed_over and self._is_settled(kind, index):
             return
         if self._pool.settings.learn:
             cost, name, group = job.cost_on(machine), machine.name, machine.group
@@ -196,10 +200,9 @@ class Learner:
         self._overruns[index] = _FADE * old if overrun < _FADE * old < math.inf else overrun
         self._pages.changed.add(index)
 
-    def _skips(self, name: str, index: int, seq: int) -> bool:
-        kind = self.model.kinds.get(name)
-        is_settled = kind is not None and min(kind.samples, self._hosts[index].samples) >= _SETTLED
-        return is_settled and seq * 0x9E3779B1 >> 20 & 7 != 0
+    def _is_settled(self, name: str, index: int) -> bool:
+        kind, samples = self.model.kinds.get(name), self._hosts[index].samples
+        return kind is not None and kind.samples >= _SETTLED and samples >= _SETTLED // 4
 
     def machine_changed(self, machine: QueueMachine, is_new: bool) -> None:
         """A new machine may have the index of one that was forgotten."""
@@ -233,3 +236,10 @@ class Learner:
         self._warmth.restore(stored)
         for number, band in head["bands"].items():
             self.model.bands[number] = convert(band, Effect)
+
+
+def _stride(machine: QueueMachine, estimate: float, seconds: float) -> int:
+    """Where a machine ends many jobs a second, one in so many is enough, unless it is far off."""
+    if estimate < _QUICK and seconds < 2 * _QUICK:
+        return 16
+    return 4 if estimate < machine.slots and estimate / 3 < seconds < estimate * 3 else 1

@@ -36,10 +36,13 @@ class Reservation(NamedTuple):
 
 
 def seconds_left(attempt: Attempt, now: float, noise: float) -> float:
+    return left_of(attempt.estimate, 0.0 if attempt.start is None else now - attempt.start, noise)
+
+
+def left_of(estimate: float, ran: float, noise: float) -> float:
     """The noisier the times, the less a job's age says that it is near its end."""
-    ran = now - (now if attempt.start is None else attempt.start)
-    progress = 1 - noise / _MEMORYLESS if noise < 2 * _MEMORYLESS else -1.0
-    return max(OVERRUN * ran, attempt.estimate - progress * ran)
+    left = estimate - ran * (1 - noise / _MEMORYLESS if noise < 2 * _MEMORYLESS else -1.0)
+    return left if left > OVERRUN * ran else OVERRUN * ran
 
 
 def wait_for(

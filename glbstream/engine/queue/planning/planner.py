@@ -20,8 +20,8 @@ The planner only answers, and handing_out.py moves the jobs. Asking changes noth
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from math import sqrt
 from typing import TYPE_CHECKING
 
@@ -49,7 +49,7 @@ _RISEN, _FALLEN = 1.25, 0.25
 _UNTRIED, _SAME_WAY = 2.0, 4.0  # times as slow: a way that has not been timed, and one that failed
 _TRIALS = 2  # times that each way is to be timed
 OVERDUE = 100  # A job that has waited this many times its own time is taken, whatever its score.
-_JOBS_SEEN, _EARLIER_SEEN, _WARM_SEEN, _SLOTS_SEEN, _OWNERS_SEEN, _PASSERS_SEEN = 6, 3, 4, 4, 4, 12
+_JOBS_SEEN, _EARLIER_SEEN, _WARM_SEEN, _OWNERS_SEEN, _PASSERS_SEEN = 6, 3, 4, 4, 12
 
 
 class Choice(Struct, gc=False):
@@ -153,9 +153,9 @@ class Planner:
     def is_stale(self, choice: Choice) -> bool:
         """Whether to plan a job again, since its estimate on its own machine has moved so far."""
         job = choice.job
-        if job.machine != choice.machine.index or _option(choice.demand) != _option(job.demand):
+        if job.machine != choice.machine.index or job.is_placed:
             return False
-        if job.is_placed:
+        if choice.demand and _option(choice.demand) != _option(job.demand):
             return False
         if job.batch and self._is_better_elsewhere(choice):
             return True
@@ -215,8 +215,8 @@ class Planner:
 
     def _owners_for(self, machine: QueueMachine, draw: int) -> list[str]:
         shares = self._state.shares
-        if len(shares.order) == 1:
-            return [shares.order[0][1]]
+        if len(shares.owners) == 1:
+            return list(shares.owners)
         names = [name for _, name in shares.order.islice(0, _OWNERS_SEEN)]
         if len(shares.order) > _OWNERS_SEEN:
             names += [shares.order[draw % len(shares.order)][1]]
@@ -228,8 +228,11 @@ class Planner:
     ) -> Choice | None:
         best, most = None, (-math.inf, 0.0)
         enough = _EAGERNESS / (1 + _LENIENCE * self._learner.noise)
+        last = None
         for job in self._waiting.sample(machine, owner, draw, _JOBS_SEEN):
-            if here := self._here(job, machine, reserved):
+            if last and _is_like(job, last):
+                continue
+            if here := self._here(last := job, machine, reserved):
                 gain = self._gain(here)
                 if gain > (enough if machine.room.slots > 0 else 1.0) and (
                     (job.event.priority, gain) > most
@@ -245,8 +248,7 @@ class Planner:
         if job.is_placed:  # Its batch ends with its last machine, whatever that wastes.
             return 2.0 if here.seconds < self.seconds_ahead(there.machine) else 0.0
         machine, share = there.machine, self._share_ahead(job, there.machine)
-        line = self._waiting.line_of(job)
-        if line and line.rest:  # Its line's rest will need that machine as its front does.
+        if (line := job.line).rest:  # Its line's rest will need that machine as its front does.
             share *= 1 + len(line.rest) / len(line.front)
         wait = self._ahead(machine, there.demand, share)
         if share:
@@ -262,25 +264,32 @@ class Planner:
             seen = turns[start : min(start + _EARLIER_SEEN, stop)]
             if start + _EARLIER_SEEN < stop and seen[-1] < turn and not first.job_class.is_plain:
                 seen.append(turns[start + draw % (stop - start)])
+            last = None
             for other in seen:
-                if other < turn and (here := self._before(waiting.job_at(other), first, machine)):
+                if other >= turn:
+                    break
+                job = waiting.jobs[other[3]]
+                if last and _is_like(job, last):
+                    continue
+                if here := self._before(last := job, first, machine):
                     best, turn = here, other
                     break
         return best
 
     def _before(self, job: QueueJob, first: QueueJob, machine: QueueMachine) -> Choice | None:
-        if not job.job_class.fits(machine) or (here := self._here(job, machine)) is None:
+        if (here := self._here(job, machine)) is None:
             return None
         if (there := self._as_planned(job)) is None:
             return here
-        wait = self._ahead(there.machine, there.demand, 0.0)
         ratio = self._bill(here) / self._bill(there)
-        if wait > here.seconds * min(4 * ratio * sqrt(ratio), OVERDUE) and self._is_stuck(there):
-            return here
-        is_urgent = job.event.priority > first.event.priority
-        if job.is_placed and not is_urgent:
+        is_urgent, is_stuck = job.event.priority > first.event.priority, self._is_stuck(there)
+        suits = not job.is_placed and ratio <= _AS_WELL + _LENIENCE * self._learner.noise
+        if not (suits or is_urgent or is_stuck):
             return None
-        if ratio > _AS_WELL + _LENIENCE * self._learner.noise and not is_urgent:
+        wait = self._ahead(there.machine, there.demand, 0.0)
+        if is_stuck and wait > here.seconds * min(4 * ratio * sqrt(ratio), OVERDUE):
+            return here
+        if not (suits or is_urgent):
             return None
         return here if here.seconds <= wait + there.seconds * (2 if is_urgent else 1) else None
 
@@ -299,7 +308,7 @@ class Planner:
         for owner in owners:
             plan, start, stop = waiting.stretch_of(machine.plan, owner)
             for job in map(waiting.job_at, plan[start : min(start + _PASSERS_SEEN, stop)]):
-                here = self._here(job, machine, reserved) if job.job_class.fits(machine) else None
+                here = self._here(job, machine, reserved)
                 if here and (_option(here.demand) == _option(job.demand) or self._gain(here) > 1):
                     return here
             if found := self._taken_over(machine, owner, draw, reserved):
@@ -309,8 +318,8 @@ class Planner:
     def _here(
         self, job: QueueJob, machine: QueueMachine, reserved: Reservation | None = None
     ) -> Choice | None:
-        """The best way to start a job now, on a machine that it fits."""
-        if self._state.failures.should_avoid(job, machine, self._state.clock.now):
+        """The best way to start a job now on a machine, if there is one."""
+        if not self.may_run(job, machine):
             return None
         found = self.choices(job, machine)
         if job.job_class.ways:
@@ -332,8 +341,10 @@ class Planner:
             return None
         if not self.may_run(job, machine):
             return None
-        found = self.choices(job, machine)
-        return next((own for own in found if _option(own.demand) == _option(job.demand)), None)
+        for own in self.choices(job, machine):
+            if own.demand is job.demand or _option(own.demand) == _option(job.demand):
+                return own
+        return None
 
     def _bill(self, choice: Choice) -> float:
         """y·c."""
@@ -341,7 +352,7 @@ class Planner:
         if choice.demand:
             width = packing.width(self._machines, choice.demand)
             bill *= width if len(self._waiting.jobs) > 1 else sqrt(sqrt(sqrt(width)))
-        return bill * self._penalty(choice)
+        return bill * self._penalty(choice) if choice.job.error else bill
 
     def _penalty(self, choice: Choice) -> float:
         if not (job := choice.job).error:
@@ -374,7 +385,7 @@ class Planner:
     def _share_before(self, job: QueueJob, machine: QueueMachine) -> float:
         """A batch's jobs come in any order of rank, so only those that go first are counted."""
         plan = machine.plan
-        if not (count := plan.bisect_right(job.turn)):
+        if not (count := bisect_right(plan, job.turn)):
             return 0.0
         seen = [self._waiting.job_at(turn).seconds for turn in plan[: min(count, _JOBS_SEEN)]]
         share = math.fsum(seen) * UNITS / machine.planned
@@ -391,14 +402,9 @@ class Planner:
         running, work = process.running, share * machine.planned / UNITS
         if machine.room.slots > 0:
             return (work + 1e-9 * len(running)) / machine.slots
-        work += process.work / UNITS
-        jobs: Iterable[QueueJob] = running.values()
-        weight = 1.0
-        if len(running) > _SLOTS_SEEN:
-            jobs, weight = islice(jobs, _SLOTS_SEEN), len(running) / _SLOTS_SEEN
-        for job in jobs:
-            if attempt := job.attempt:
-                work += weight * (packing.seconds_left(attempt, now, noise) - attempt.estimate)
+        work += packing.left_of(
+            process.work / UNITS, len(running) * now - process.starts / UNITS, noise
+        )
         if process.written_off:  # What was written off may run on for any time.
             work += len(process.written_off) * (1.0 + now - process.blocked)
         return (work if work > 1e-6 else 1e-6) / machine.slots
@@ -416,6 +422,16 @@ class Planner:
             machine = self._machines[index]
             if machine.is_open and self.may_run(job, machine):
                 yield machine
+
+
+def _is_like(job: QueueJob, other: QueueJob) -> bool:
+    """Whether a job would fare no better than an earlier one that has just been weighed."""
+    return (
+        job.line is other.line
+        and (job.machine, job.cost, job.costs) == (other.machine, other.cost, other.costs)
+        and not (job.batch or job.error or other.error or job.demand)
+        and job.event.affinity == other.event.affinity
+    )
 
 
 def _option(demand: Demand | None) -> int:

@@ -5,6 +5,8 @@ its estimate as it starts, and the difference when it ends. An owner that has ha
 comes back level with the others, so idleness saves nothing up.
 """
 
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +15,7 @@ from sortedcontainers import SortedList
 from ....codec.paged import Pages
 from ....codec.stored import Changes, Stored
 from ...common import Common
-from ..model.job import Attempt, QueueJob
+from ..model.job import Attempt, QueueJob, Turn
 
 _CREDIT = 16  # usual jobs, by which an owner that has been waiting may fall behind
 _MEMORY = 64  # jobs, for the usual work
@@ -57,25 +59,18 @@ class Shares:
             self._pages.changed.add(owner.record)
             self._pages.emptied(owner.record)
 
-    def count_waiting(self, owner: Owner, sign: int) -> None:
-        owner.waiting += sign
-        if not owner.waiting:
-            self.order.remove((owner.service, owner.name))
-        elif owner.waiting == sign:
-            self.order.add((owner.service, owner.name))
-
     def about_to_wait(self, job: QueueJob) -> None:
         owner = self.owners[job.owner]
         if not owner.waiting and owner.service < self._level:
             self._set(owner, self._level)
 
-    def least_served(self, turns: SortedList, draw: int) -> list[str]:
+    def least_served(self, turns: Sequence[Turn], draw: int) -> list[str]:
         """A few of the owners in a list of turns, in order. `draw` varies which, if it has many."""
         if not turns:
             return []
         names = [turns[draw % len(turns)][0]]
         while len(names) < _OWNERS_SEEN:
-            following = turns[turns.bisect_left((names[-1] + "\0",)) % len(turns)][0]
+            following = turns[bisect_left(turns, (names[-1] + "\0",)) % len(turns)][0]
             if following == names[0]:
                 break
             names.append(following)

@@ -19,11 +19,10 @@ from ..model.classes import JobClass, Size
 from ..model.job import NOWHERE, UNITS, QueueJob, Turn
 from ..model.machine import QueueMachine
 from ..model.machines import Machines
-from .shares import Shares
+from .shares import Owner, Shares
 
 _LISTS_SEEN = 4  # for each of a machine's name, its group and its kinds
 _SIZES_SEEN, _LINES_SEEN = 32, 2  # and so many lines of each size
-_FRONT_FOR_A_SLOT, _SHORTEST_FRONT, _LONGEST_FRONT = 16, 64, 4096
 K = TypeVar("K")
 N = TypeVar("N")
 LineKey = tuple[str, bytes]  # an owner and a class
@@ -32,6 +31,7 @@ LineKey = tuple[str, bytes]  # an owner and a class
 @dataclass(slots=True, eq=False)
 class Line:
     job_class: JobClass
+    owner: Owner
     front: list[Turn] = field(default_factory=list)  # in order
     rest: SortedList | None = None  # None while there is none
     cost: int = 0  # of all its jobs, each where it costs least, in units
@@ -44,19 +44,15 @@ class Waiting:
         self.stranded = SortedList()  # the first turn of each line that has no front
         self.shortened: dict[Line, None] = {}  # by the event in hand, with a rest to come forward
         self._machines, self._shares = machines, shares
-        self._fronts: dict[bytes, SortedList] = {}  # of all the lines with one set of names
+        self._fronts: dict[bytes, list[Turn]] = {}  # of all the lines with one set of names
         self._fronts_naming: dict[str, list[bytes]] = {}  # in order
         self._lines_of_kind: dict[str, list[LineKey]] = {}  # in order
         self._lines_of_size: dict[tuple[str, Size], list[LineKey]] = {}  # by owner too; in order
         self._sizes: dict[str, list[Size]] = {}  # each owner's, in order
 
-    @property
-    def front_size(self) -> int:
-        size = _FRONT_FOR_A_SLOT * self._machines.total_slots
-        return min(max(size, _SHORTEST_FRONT), _LONGEST_FRONT)
-
-    def line_of(self, job: QueueJob) -> Line | None:
-        return self.lines.get((job.turn[0], job.job_class.key))
+    def line_for(self, job: QueueJob) -> Line | None:
+        """The line that a job would join."""
+        return self.lines.get((job.owner, job.job_class.key))
 
     def job_at(self, turn: Turn) -> QueueJob:
         return self.jobs[turn[3]]
@@ -64,117 +60,124 @@ class Waiting:
     def add(self, job: QueueJob) -> None:
         """Put a job in its line, and in the plan of its `machine` if it has one."""
         self.jobs[job.number] = job
-        key = job.turn[0], job.job_class.key
-        if (line := self.lines.get(key)) is None:
-            line = self.lines[key] = Line(job.job_class)
-            insort(self._lines_of_kind.setdefault(job.job_class.kind, []), key)
-            owner, size = key[0], job.job_class.size
-            if (owner, size) not in self._lines_of_size:
-                insort(self._sizes.setdefault(owner, []), size)
-            insort(self._lines_of_size.setdefault((owner, size), []), key)
-        line.cost += int(least_cost(job) * UNITS)
-        self._shares.count_waiting(self._shares.owners[key[0]], 1)
-        self.put(job, line)
+        key = job.owner, job.job_class.key
+        line = job.line = self.lines.get(key) or self._open(key, job.job_class)
+        line.cost += int((job.cost if job.costs is None else least_cost(job)) * UNITS)
+        line.owner.waiting += 1
+        if line.owner.waiting == 1:
+            self._shares.order.add((line.owner.service, job.owner))
+        self.put(job)
 
     def remove(self, job: QueueJob) -> None:
-        key = job.turn[0], job.job_class.key
-        line = self.lift(job)
-        line.cost -= int(least_cost(job) * UNITS)
-        self._shares.count_waiting(self._shares.owners[key[0]], -1)
+        line = job.line
+        self.lift(job)
+        line.cost -= int((job.cost if job.costs is None else least_cost(job)) * UNITS)
+        line.owner.waiting -= 1
+        if not line.owner.waiting:
+            self._shares.order.remove((line.owner.service, job.owner))
         del self.jobs[job.number]
-        if line.rest:
+        if line.rest is not None:
             self.shortened[line] = None
         elif not line.front:
-            del self.lines[key]
-            _discard(self._lines_of_kind, job.job_class.kind, key)
-            owner, size = key[0], job.job_class.size
-            _discard(self._lines_of_size, (owner, size), key)
-            if (owner, size) not in self._lines_of_size:
-                _discard(self._sizes, owner, size)
+            self._close((job.owner, job.job_class.key))
 
-    def put(self, job: QueueJob, line: Line) -> None:
-        self._set_stranded(line, False)
-        if job.machine == NOWHERE:
-            line.rest = line.rest or SortedList()
-            line.rest.add(job.turn)
-        else:
-            insort(line.front, job.turn)
-            self._plan(job)
-        self._set_stranded(line, True)
-
-    def lift(self, job: QueueJob) -> Line:
-        """Take a job out of its plan, in order to `put` it in another."""
-        line = self.lines[job.turn[0], job.job_class.key]
-        self._set_stranded(line, False)
-        if job.machine == NOWHERE:
-            assert line.rest
-            line.rest.remove(job.turn)
-            line.rest = line.rest or None
-        else:
-            del line.front[bisect_left(line.front, job.turn)]
-            self._unplan(job)
-        self._set_stranded(line, True)
+    def _open(self, key: LineKey, job_class: JobClass) -> Line:
+        owner, size = key[0], job_class.size
+        line = self.lines[key] = Line(job_class, self._shares.owners[owner])
+        insort(self._lines_of_kind.setdefault(job_class.kind, []), key)
+        if (owner, size) not in self._lines_of_size:
+            insort(self._sizes.setdefault(owner, []), size)
+        insort(self._lines_of_size.setdefault((owner, size), []), key)
         return line
 
-    def _set_stranded(self, line: Line, is_listed: bool) -> None:
-        if line.rest and not line.front:
-            (self.stranded.add if is_listed else self.stranded.remove)(line.rest[0])
+    def _close(self, key: LineKey) -> None:
+        job_class = self.lines.pop(key).job_class
+        owner, size = key[0], job_class.size
+        _discard(self._lines_of_kind, job_class.kind, key)
+        _discard(self._lines_of_size, (owner, size), key)
+        if (owner, size) not in self._lines_of_size:
+            _discard(self._sizes, owner, size)
 
-    def _plan(self, job: QueueJob) -> None:
-        key = job.job_class.names_key
+    def put(self, job: QueueJob) -> None:
+        line, turn = job.line, job.turn
+        if not line.front and line.rest is not None:
+            self.stranded.remove(line.rest[0])
+        if job.machine == NOWHERE:
+            if line.rest is None:
+                line.rest = SortedList()
+            line.rest.add(turn)
+            if not line.front:
+                self.stranded.add(line.rest[0])
+            return
+        key = line.job_class.names_key
         if (fronts := self._fronts.get(key)) is None:
-            fronts = self._fronts[key] = SortedList()
-            for name in job.job_class.names:
+            fronts = self._fronts[key] = []
+            for name in line.job_class.names:
                 insort(self._fronts_naming.setdefault(name, []), key)
-        fronts.add(job.turn)
-        self._machines[job.machine].plan.add(job.turn)
-        self._count_work(job, 1)
+        machine = self._machines[job.machine]
+        for turns in (line.front, fronts, machine.plan):
+            if turns and turn < turns[-1]:
+                insort(turns, turn)
+            else:
+                turns.append(turn)
+        self._count_work(job, machine, int(job.seconds * UNITS))
 
-    def _unplan(self, job: QueueJob) -> None:
-        key = job.job_class.names_key
-        fronts = self._fronts[key]
-        fronts.remove(job.turn)
-        if key and not fronts:
-            del self._fronts[key]
-            for name in job.job_class.names:
-                _discard(self._fronts_naming, name, key)
-        self._machines[job.machine].plan.remove(job.turn)
-        self._count_work(job, -1)
+    def lift(self, job: QueueJob) -> None:
+        """Take a job out of its plan, in order to `put` it in another."""
+        line, turn = job.line, job.turn
+        if job.machine == NOWHERE:
+            assert line.rest is not None
+            if not line.front:
+                self.stranded.remove(line.rest[0])
+            line.rest.remove(turn)
+            line.rest = line.rest or None
+        else:
+            key, machine = line.job_class.names_key, self._machines[job.machine]
+            fronts = self._fronts[key]
+            for turns in (line.front, fronts, machine.plan):
+                del turns[0 if turns[0] is turn else bisect_left(turns, turn)]
+            if key and not fronts:
+                del self._fronts[key]
+                for name in line.job_class.names:
+                    _discard(self._fronts_naming, name, key)
+            self._count_work(job, machine, -int(job.seconds * UNITS))
+        if not line.front and line.rest is not None:
+            self.stranded.add(line.rest[0])
 
-    def _count_work(self, job: QueueJob, sign: int) -> None:
-        machine, units = self._machines[job.machine], sign * int(job.seconds * UNITS)
+    def _count_work(self, job: QueueJob, machine: QueueMachine, units: int) -> None:
         machine.planned += units
-        add_to(self._shares.owners[job.turn[0]].planned, machine.index, units)
-        for name, amount in job.demand.amounts if job.demand else ():
-            add_to(machine.planned_use, name, units * amount)
+        add_to(job.line.owner.planned, machine.index, units)
+        if job.demand:
+            for name, amount in job.demand.amounts:
+                add_to(machine.planned_use, name, units * amount)
         self._machines.moved.add(machine)
 
-    def lists_for(self, machine: QueueMachine, owner: str, draw: int) -> Iterator["Stretch"]:
+    def lists_for(self, machine: QueueMachine, owner: str, draw: int) -> list["Stretch"]:
         """A few stretches of an owner's planned jobs, which a machine is likely to be able to run.
 
         `draw` varies which.
         """
         draw *= _LISTS_SEEN
         if machine.member.kinds:
+            found = []
             kinds = [kind for kind in machine.member.kinds if kind in self._lines_of_kind]
             for kind in window(kinds, draw, _LISTS_SEEN):
                 keys = self._lines_of_kind[kind]
                 own = range(bisect_left(keys, (owner,)), bisect_left(keys, (owner + "\0",)))
                 for at in window(own, draw, _LISTS_SEEN):
                     front = self.lines[keys[at]].front
-                    yield front, 0, len(front)
-            return
-        names_keys = [b""] if b"" in self._fronts else []
-        if self._fronts_naming:
-            for name in (machine.name, machine.group or ""):
-                names_keys += window(self._fronts_naming.get(name, ()), draw, _LISTS_SEEN)
-        for key in names_keys:
-            yield self.stretch_of(self._fronts[key], owner)
+                    found.append((front, 0, len(front)))
+            return found
+        found = [self.stretch_of(self._fronts[b""], owner)] if b"" in self._fronts else []
+        for name in (machine.name, machine.group or "") if self._fronts_naming else ():
+            for key in window(self._fronts_naming.get(name, ()), draw, _LISTS_SEEN):
+                found.append(self.stretch_of(self._fronts[key], owner))
+        return found
 
-    def stretch_of(self, turns: SortedList, owner: str) -> "Stretch":
-        if len(self._shares.order) == 1:
+    def stretch_of(self, turns: list[Turn], owner: str) -> "Stretch":
+        if len(self._shares.owners) == 1:
             return turns, 0, len(turns)
-        return turns, turns.bisect_left((owner,)), turns.bisect_left((owner + "\0",))
+        return turns, bisect_left(turns, (owner,)), bisect_left(turns, (owner + "\0",))
 
     def sample(self, machine: QueueMachine, owner: str, draw: int, size: int) -> list[QueueJob]:
         """About `size` jobs that a machine may run: each stretch's first, and one by `draw`.

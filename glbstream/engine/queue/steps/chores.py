@@ -59,8 +59,7 @@ def work_on(state: QueueState, steps: int) -> None:
                 state.closed.remove(machine.index)
         elif chores.stranded.passes:
             for turn in chores.stranded.take(waiting.stranded, 8):
-                if line := waiting.line_of(waiting.job_at(turn)):
-                    handing_out.bring_forward(state, line)
+                handing_out.bring_forward(state, waiting.job_at(turn).line)
             steps -= 8
         elif chores.jobs.passes:
             steps -= gate.follow_pauses(state)
@@ -154,7 +153,8 @@ def visit_idle(state: QueueState, most: int) -> None:
 def fill(state: QueueState, steps: int) -> None:
     """Hand out jobs to the machines that may have room."""
     to_fill, waiting = state.chores.to_fill, state.waiting
-    _bring_forward(state)
+    if waiting.shortened:
+        _bring_forward(state)
     while to_fill and waiting.jobs and steps > 0:
         index = next(iter(to_fill))
         steps -= _fill(state, state.machines[index], steps)
@@ -183,7 +183,8 @@ def _fill(state: QueueState, machine: QueueMachine, most: int) -> int:
             _start(state, found)
         else:
             break
-        _bring_forward(state)
+        if state.waiting.shortened:
+            _bring_forward(state)
         steps += 1
     return steps
 
@@ -193,7 +194,7 @@ def _start(state: QueueState, choice: Choice) -> None:
     job = choice.job
     if job.expiry and state.clock.has_passed(job.expiry.due, state.pool.settings.machine_timeout):
         endings.expire(state, job)
-    elif gate.stop_for(state, job):
+    elif (state.pauses or job.event.uses) and gate.stop_for(state, job):
         gate.review(state, job)
     else:
         handing_out.hand_out(state, choice)

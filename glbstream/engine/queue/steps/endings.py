@@ -353,7 +353,7 @@ def end(
         offset=job.offset,
         status=status,
         attempts=job.attempts,
-        waited=round(job.waited, 6),
+        waited=(job.waited * 1e6 + 0.5) // 1 / 1e6,
         machine=machine,
         seconds=seconds,
         result=result,
@@ -401,7 +401,9 @@ def _room_beside(job: QueueJob, value: Any) -> int:
 
 
 def _too_large(result: Any, job: QueueJob) -> str | None:
-    if not isinstance(result, Raw) or _room_beside(job, result) >= 0:
+    if not isinstance(result, Raw) or len(result) + job.size <= limits.QUEUED_RECORD_BYTES:
+        return None
+    if _room_beside(job, result) >= 0:
         return None
     return (
         f"Its result has {len(result):,} bytes, and there is room for {_room_beside(job, None):,}. "

@@ -1,7 +1,6 @@
 """From a job that has passed the gate to its assignment: planning, and handing out."""
 
 import math
-from itertools import islice
 from typing import Any
 
 from msgspec import Raw
@@ -24,12 +23,14 @@ _MOST_LEAD_JOBS = 4096
 
 def offer(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
     """Let a job wait. With `may_start`, nothing else wants a free slot first."""
-    waiting = state.waiting
+    waiting, size = state.waiting, state.machines.front_size
     job.rank = state.planner.rank(job)
     job.turn = turn_of(job)
-    line = waiting.line_of(job) if waiting.jobs else None
-    if line and _is_behind_the_front(job, line, waiting.front_size):
-        choice, waiting.shortened[line] = None, None
+    line = waiting.line_for(job) if waiting.jobs else None
+    if line and _is_behind_the_front(job, line, size):
+        choice = None
+        if len(line.front) < size:
+            waiting.shortened[line] = None
     else:
         choice = _choose(state, job)
     if (
@@ -43,7 +44,7 @@ def offer(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
     _set_plan(state, job, choice)
     state.shares.about_to_wait(job)
     move(state, job, WAITING)
-    if line:
+    if line and len(line.front) > size:
         _trim(state, line)
 
 
@@ -53,44 +54,47 @@ def rank_again(state: QueueState, job: QueueJob) -> None:
     job.rank = state.planner.rank(job)
     if job.rank == old:
         return
-    line = waiting.lift(job)
+    waiting.lift(job)
     job.turn = turn_of(job)
-    waiting.put(job, line)
+    waiting.put(job)
     state.job_pages.changed.add(job.number)
-    if line.rest:
-        waiting.shortened[line] = None
+    if job.line.rest:
+        waiting.shortened[job.line] = None
 
 
 def _trim(state: QueueState, line: Line) -> None:
-    if len(line.front) > state.waiting.front_size:
-        last = state.waiting.job_at(line.front[-1])
-        if not last.is_placed:
-            put_in_plan(state, last, None)
+    last = state.waiting.job_at(line.front[-1])
+    if not last.is_placed:
+        put_in_plan(state, last, None)
 
 
 def _is_behind_the_front(job: QueueJob, line: Line, size: int) -> bool:
-    if line.rest and job.turn > line.rest[0]:
+    if len(line.front) >= size and job.turn > line.front[-1]:
         return True
-    return len(line.front) >= size and job.turn > line.front[-1]
+    return line.rest is not None and job.turn > line.rest[0]
 
 
 def plan_again(state: QueueState, job: QueueJob) -> None:
     put_in_plan(state, job, _choose(state, job))
-    if (line := state.waiting.line_of(job)) and line.rest:
-        state.waiting.shortened[line] = None
+    if job.line.rest:
+        state.waiting.shortened[job.line] = None
 
 
 def bring_forward(state: QueueState, line: Line) -> None:
     """Two for each job that has left, so that a front grows back to its size."""
+    size = state.machines.front_size
     for _ in range(2):
-        is_full = len(line.front) >= state.waiting.front_size
-        if not line.rest or (is_full and line.rest[0] > line.front[-1]):
+        if line.rest is None:
             return
-        job = state.waiting.job_at(line.rest[0])
+        first, is_full = line.rest[0], len(line.front) >= size
+        if is_full and first > line.front[-1]:
+            return
+        job = state.waiting.jobs[first[3]]
         if (choice := _choose(state, job)) is None:
             return
         put_in_plan(state, job, choice)
-        _trim(state, line)
+        if is_full:
+            _trim(state, line)
 
 
 def _choose(state: QueueState, job: QueueJob) -> Choice | None:
@@ -100,9 +104,9 @@ def _choose(state: QueueState, job: QueueJob) -> Choice | None:
 
 
 def put_in_plan(state: QueueState, job: QueueJob, choice: Choice | None) -> None:
-    line = state.waiting.lift(job)
+    state.waiting.lift(job)
     _set_plan(state, job, choice)
-    state.waiting.put(job, line)
+    state.waiting.put(job)
     state.job_pages.changed.add(job.number)
 
 
@@ -113,7 +117,7 @@ def _set_plan(state: QueueState, job: QueueJob, choice: Choice | None) -> None:
         return
     machine = choice.machine
     job.machine, job.seconds, job.demand = machine.index, choice.seconds, choice.demand
-    if machine.room.slots > 0 or state.pool.settings.lead:
+    if machine.room.slots > 0 or takes_lead(state, machine):
         state.chores.to_fill[machine.index] = None
 
 
@@ -162,7 +166,7 @@ def hand_out(state: QueueState, choice: Choice) -> None:
         is_known = learner.is_known(job, demand.option if demand else 0)
         work = choice.work * packing.width(state.machines, demand)
         state.shares.charge(job, attempt, work, is_known)
-    for place, name in enumerate(job.event.uses or ()):
+    for place, name in enumerate(job.event.uses) if job.event.uses else ():
         if period := state.limiter.period_of(name):
             state.limiter.started(name, seq, place, state.countdown(period))
     if machine.room.slots > 0:
@@ -243,8 +247,9 @@ def watch_held(state: QueueState, machine: QueueMachine) -> None:
 def start_held(state: QueueState, machine: QueueMachine, process: Process) -> None:
     """It is the turn of as many held jobs as the process has slots free."""
     free = machine.member.slots - len(process.running) - len(process.written_off)
-    for job in list(islice(process.held.values(), max(free, 0))):
-        _start(state, job)
+    while free > 0 and process.held:
+        _start(state, next(iter(process.held.values())))
+        free -= 1
 
 
 def _start(state: QueueState, job: QueueJob) -> None:

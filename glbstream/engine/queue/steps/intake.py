@@ -98,6 +98,7 @@ def job_of(
         event=event,
         envelope=envelope,
         packed=codec.came_packed(event),
+        owner=event.owner or "",
         cost=1.0 if event.cost is None else event.cost,
         costs=event.costs,
         number=number,

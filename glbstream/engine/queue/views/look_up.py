@@ -77,7 +77,7 @@ def _why(state: QueueState, job: QueueJob, stuck: _WhyStuck) -> str | None:
     if job.state == RUNNING:
         return None
     if job.state != BLOCKED or not job.block:
-        line = state.waiting.line_of(job) if job.state == WAITING else None
+        line = job.line if job.state == WAITING else None
         head = state.waiting.job_at(line.front[0]) if line and line.front else None
         has_place = head is not None and state.machines[head.machine].is_open
         if line and not has_place and not state.machines.able(job):

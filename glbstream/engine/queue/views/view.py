@@ -292,12 +292,12 @@ class QueueView:
         state, waiting = self._state, self._state.waiting
         sizes: dict[bytes, tuple[int, QueueJob]] = {}
         for job in map(waiting.job_at, islice(waiting.stranded, _LINES_SEEN)):
-            if (line := waiting.line_of(job)) and line.rest and not state.machines.able(job):
+            if (line := job.line).rest and not state.machines.able(job):
                 key = job.job_class.key
                 sizes[key] = sizes.get(key, (0,))[0] + len(line.rest), job
         for index in sorted(state.closed) if not state.machines.open else ():
             for job in map(waiting.job_at, islice(state.machines[index].plan, _LINES_SEEN)):
-                if (line := waiting.line_of(job)) and job.turn == line.front[0]:
+                if job.turn == (line := job.line).front[0]:
                     key, count = job.job_class.key, len(line.front) + len(line.rest or ())
                     sizes[key] = sizes.get(key, (0,))[0] + count, job
         found: dict[str, int] = {}
