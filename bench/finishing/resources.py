@@ -146,7 +146,7 @@ def swf(name: str, nodes: list[tuple[int, float]]) -> Packed:
 
 
 def workloads(is_other: bool) -> dict[str, Callable[[], Packed]]:
-    """The planner's constants were chosen on the usual fleets, and never on the others."""
+    """Tune the planner on the usual fleets, so that the others stay a fair test."""
     boxes = (4, 4, 8, 8) if is_other else (2, 4, 8)
     nodes = [(64, 1.0)] * 6 if is_other else [(32, 1.0), (32, 2.0), (64, 1.0), (64, 2.0)] * 2
     return {
