@@ -7,7 +7,7 @@ from .api.state import PoolState
 from .errors import GlbstreamError, InputError
 from .events import Assignment, Cancel, Done, Job, Machine, RejectedError, Result
 from .settings import Settings
-from .status import JobStatus
+from .status import Forecast, JobStatus
 
 if TYPE_CHECKING:
     from .api.balance import balance
@@ -20,6 +20,7 @@ __all__ = [
     "Cancel",
     "CustomPolicy",
     "Done",
+    "Forecast",
     "GlbstreamError",
     "InputError",
     "Job",

@@ -63,6 +63,10 @@ class Growth(Struct, dict=True):
             self._size, self._factor = size, exp2(within(log, -_WIDEST, _WIDEST))
         return self._factor
 
+    def unsure_factor(self, size: float) -> float:
+        """What `factor` leaves out of the power, for want of evidence."""
+        return exp2(within((self.excess - self.sure_excess) * self.terms(size)[0], -4.0, 4.0))
+
     def wants(self, sample: int) -> bool:
         """Once the shape is well known, one sample in four is enough, and that saves work."""
         if self.samples < _SETTLED_SAMPLES or self.excess_variance > _SETTLED_VARIANCE:

@@ -38,6 +38,7 @@ from ..model.machine import QueueMachine
 
 _FADE = 0.9  # of the worst recent overrun, with each job
 _QUICK, _SETTLED = 0.01, 256  # seconds, and samples
+_FIRST_MEAN = 0.09  # by which the noise that a new kind is assumed to have raises its mean
 LONGEST = 1e30  # seconds
 _UNLEARNED = CostModel(), [Effect()] * limits.MACHINES
 _NO_PAIRS: dict[str, Pair] = {}
@@ -122,6 +123,14 @@ class Learner:
             return job.cost_on(machine) / machine.speed
         kind, cost = job.job_class.kinds[option], job.cost_on(machine)
         return self.model.seconds(kind, cost, machine.name, machine.group, machine.speed)
+
+    def likeliest_factor(self, job: QueueJob) -> float:
+        """What undoes the planner's first assumptions: that times are noisy, and proportional."""
+        kind = self.model.kinds.get(job.job_class.kinds[0]) if self._pool.settings.learn else None
+        size = job.cost if job.costs is None else min(job.costs.values())
+        if kind is None:
+            return 1.0
+        return kind.growth.unsure_factor(size) / (1 + _FIRST_MEAN * 32 / (32 + kind.samples))
 
     def means(
         self,

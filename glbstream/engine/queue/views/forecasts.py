@@ -1,7 +1,7 @@
 """When a batch, or all that a pool holds, should end if no more jobs come.
 
-    rate = how long the fleet takes over a unit of these jobs' work, by the machines' prices
-    for each length of path: the jobs with at least that much after them must be done, and then it
+    find how long the fleet takes over a unit of these jobs' work, by the machines' prices
+    for each job: all those with a longer path after them must be done, and then its path
     the forecast is a little past the latest of those ends, and of what a limit or a delay allows
 
 Work that goes first, and other owners' shares, count as well. A large set of jobs is judged by a
@@ -11,6 +11,7 @@ sample. The range comes from the doubt about each kind's mean, the noise and tha
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,21 @@ from ..state import SPAN, QueueState
 _JOBS_SEEN, _ROWS, _COLUMNS = 512, 24, 16
 _MOST_GUESSED = 0.1  # the share of the jobs whose kinds have never run
 _FOUR_IN_FIVE = 1.2816  # standard deviations
-_SLACK = 0.03  # the deviation of what the pool's own choices add
 _LN2 = math.log(2)
+# Deviations of the logarithm that nothing measured explains: of any forecast, and of a chain's.
+_SLACK, _CHAIN_SLACK = 0.09, 0.3
+_MOST_SAMPLES = 12  # A kind drifts, so its mean is never surer than so many samples would make it.
+_OVERRUN = 0.5  # A running job has at least this share left of the time that it has run.
+_NOT_THE_BEST = 0.25  # how far the machine of a chain's job is from the best towards the usual
+
+
+class _Left(NamedTuple):
+    """What is left of a job."""
+
+    job: QueueJob
+    work: float
+    width: float
+    seconds: float | None  # where it runs, if it does
 
 
 class Forecaster:
@@ -34,40 +48,45 @@ class Forecaster:
     def __init__(self, state: QueueState) -> None:
         self._state = state
         spans = spread(state.spans, _JOBS_SEEN // 8)
-        jobs = [job for span in spans for job in _in_span(state, span)]
-        self._everyone = spread(jobs, _JOBS_SEEN)
-        self._works = {job: self._work_left(job) for job in self._everyone}
+        numbers = (number for span in spans for number in range(span * SPAN, (span + 1) * SPAN))
+        jobs = list(filter(None, map(state.numbered.get, numbers)))
+        self._everyone = list(map(self._left_of, spread(jobs, _JOBS_SEEN)))
 
     def of(self, batch: Batch | None) -> Forecast | None:
-        state, jobs, count = self._state, self._everyone, len(self._state.jobs)
+        state, own, count = self._state, self._everyone, len(self._state.jobs)
         if batch:
-            jobs = [state.numbered[number] for number in spread(batch.numbers, _JOBS_SEEN)]
+            own = [self._left_of(state.numbered[n]) for n in spread(batch.numbers, _JOBS_SEEN)]
             count = len(batch.numbers)
-        if not jobs:
+        if not own:
             return Forecast(0.0, 0.0, 0.0)
-        guessed = sum(not state.learner.is_known(job) for job in jobs) / len(jobs)
-        if guessed > _MOST_GUESSED or any(map(self._may_never_start, jobs)):
+        guessed = sum(not state.learner.is_known(left.job) for left in own) / len(own)
+        if guessed > _MOST_GUESSED or any(self._may_never_start(left.job) for left in own):
             return None
-        works, weight = [self._work_left(job) for job in jobs], count / len(jobs)
-        if (rates := self._rates(jobs, works)) is None:
+        if (rates := self._rates(own)) is None:
             return None
-        together, alone = rates
-        total = weight * math.fsum(
-            work * self._width(job) for job, work in zip(jobs, works, strict=True)
+        seconds, serial = self._seconds(own, count / len(own), *rates, is_all=batch is None)
+        variance = (
+            self._variance(own, count / len(own)) + guessed**2 + (_CHAIN_SLACK * serial**2) ** 2
         )
-        ahead = self._work_ahead(jobs, total) if batch else 0.0
-        busy, path, done = 0.0, 0.0, ahead
-        for job, work in sorted(zip(jobs, works, strict=True), key=lambda own: -own[0].path):
-            done += weight * work * self._width(job)
-            busy = max(busy, done * together + job.path * alone)
-            delay = max(job.not_before - state.clock.now, 0.0)
-            path = max(path, delay + self._seconds_left(job, work, alone) + job.path * alone)
-        both = ((done * together) ** 4 + path**4) ** 0.25
-        seconds = max(both, busy, self._by_limits(jobs, works, weight))
-        factor = math.exp(
-            _FOUR_IN_FIVE * self._deviation(jobs, works, weight, guessed, path / (seconds or 1.0))
-        )
+        factor = math.exp(min(_FOUR_IN_FIVE * math.sqrt(variance), 5.0))
         return Forecast(*(float(f"{x:.3g}") for x in (seconds, seconds / factor, seconds * factor)))
+
+    def _seconds(
+        self, own: list[_Left], weight: float, together: float, alone: float, is_all: bool
+    ) -> tuple[float, float]:
+        """The forecast, and the longest chain's share of it."""
+        total = weight * math.fsum(left.work * left.width for left in own)
+        done, busy, chain = 0.0 if is_all else self._work_ahead(own, total), 0.0, 0.0
+        for job, work, width, seconds in sorted(own, key=lambda left: -left.job.path):
+            done += weight * work * width
+            busy = max(busy, done * together + job.path * alone)
+            delay = max(job.not_before - self._state.clock.now, 0.0)
+            chain = max(chain, delay + (seconds or work * alone) + job.path * alone)
+        # Machines stand idle at the end, and wherever a chain holds the other jobs back.
+        both = ((done * together) ** 3 + chain**3) ** (1 / 3)
+        last = alone * total / weight / len(own) * (1 - 1 / self._state.machines.total_slots)
+        seconds = max(both, busy + last, self._by_limits(own, weight))
+        return seconds, chain / (seconds or 1.0)
 
     def _may_never_start(self, job: QueueJob) -> bool:
         state = self._state
@@ -78,71 +97,56 @@ class Forecaster:
         awaited = job.parents[:8] if job.pending else ()
         return any(not node.ending and node.id not in state.jobs for node in awaited)
 
-    def _work_left(self, job: QueueJob) -> float:
-        work, attempt = self._state.learner.work(job), job.attempt
+    def _left_of(self, job: QueueJob) -> _Left:
+        state, learner, attempt = self._state, self._state.learner, job.attempt
+        demand = attempt.demand if attempt else job.demand
+        if demand is None and job.job_class.ways and (able := state.machines.able(job)):
+            demand = state.planner.choices(job, able[0])[0].demand
+        width, likelier = packing.width(state.machines, demand), learner.likeliest_factor(job)
+        work = learner.work(job) * likelier
         if attempt is None or attempt.start is None:
-            return work
-        seconds = self._mean_where_it_runs(job)
-        return work * self._left_of(job, seconds) / seconds
+            return _Left(job, work, width, None)
+        machine, whole = state.machines[job.machine], learner.mean_seconds or attempt.estimate
+        if learner.is_known(job) and job.job_class.fits(machine):
+            whole = learner.mean_on(job, machine, demand.option if demand else 0) * likelier
+        ran = state.clock.now - attempt.start
+        seconds = max(whole - ran, _OVERRUN * ran)
+        return _Left(job, work * seconds / (whole or 1.0), width, seconds)
 
-    def _mean_where_it_runs(self, job: QueueJob) -> float:
-        state, attempt = self._state, job.attempt
-        assert attempt
-        machine = state.machines[job.machine]
-        if not (state.learner.is_known(job) and job.job_class.fits(machine)):
-            return state.learner.mean_seconds or attempt.estimate
-        return state.learner.mean_on(job, machine, attempt.demand.option if attempt.demand else 0)
-
-    def _left_of(self, job: QueueJob, seconds: float) -> float:
-        assert job.attempt and job.attempt.start is not None
-        ran = self._state.clock.now - job.attempt.start
-        return max(seconds - ran, 0.1 * ran)
-
-    def _seconds_left(self, job: QueueJob, work: float, alone: float) -> float:
-        if job.attempt is None or job.attempt.start is None:
-            return work * alone
-        return self._left_of(job, self._mean_where_it_runs(job))
-
-    def _width(self, job: QueueJob) -> float:
-        demand = job.attempt.demand if job.attempt else job.demand
-        if demand is None and job.job_class.ways and (able := self._state.machines.able(job)):
-            demand = self._state.planner.choices(job, able[0])[0].demand
-        return packing.width(self._state.machines, demand)
-
-    def _rates(self, jobs: Sequence[QueueJob], works: list[float]) -> tuple[float, float] | None:
-        """The seconds for a unit of work: of the whole fleet, and of one good machine."""
+    def _rates(self, own: Sequence[_Left]) -> tuple[float, float] | None:
+        """The seconds for a unit of work: of the whole fleet, and of one better machine."""
         state, learner = self._state, self._state.learner
-        examples = {job.job_class: job for job in jobs if not job.attempt}.values()
-        if not state.machines.open or not all(map(state.machines.able, list(examples)[:_ROWS])):
+        examples = {left.job.job_class: left.job for left in own if not left.job.attempt}
+        if not (state.machines.open and all(map(state.machines.able, examples.values()))):
             return None
-        columns = spread(state.machines.open, _COLUMNS)
+        columns, slots = spread(state.machines.open, _COLUMNS), state.machines.total_slots
         # Jobs are drawn in proportion to their work, and each then counts for the same.
-        marks = (np.arange(_ROWS) + 0.5) / _ROWS * math.fsum(works)
-        drawn = [jobs[min(at, len(jobs) - 1)] for at in np.cumsum(works).searchsorted(marks)]
+        sums = np.cumsum([left.work for left in own])
+        places = sums.searchsorted((np.arange(_ROWS) + 0.5) / _ROWS * sums[-1])
+        drawn = [own[place].job for place in places]
         rows = {job: learner.means(job, columns, state.planner.may_run) for job in set(drawn)}
         usable = [job for job in drawn if learner.is_known(job) and min(rows[job]) < math.inf]
         if not usable:
-            return learner.pace / state.machines.total_slots, learner.pace
+            return learner.pace / slots, learner.pace
         times = np.array([np.array(rows[job]) / (learner.work(job) or 1.0) for job in usable])
-        slots = np.array([machine.slots for machine in columns], np.float64)
-        slots *= state.machines.total_slots / slots.sum()
-        _, bound = bags.priced(times / slots, np.zeros(len(columns)))
-        return bound / len(usable), float(times.min(axis=1).mean())
+        widths = np.array([machine.slots for machine in columns], np.float64)
+        _, bound = bags.priced(times / widths * widths.sum() / slots, np.zeros(len(columns)))
+        together, best = bound / len(usable), float(times.min(axis=1).mean())
+        return together, best + _NOT_THE_BEST * max(min(together * slots, 2 * best) - best, 0.0)
 
-    def _work_ahead(self, own: Sequence[QueueJob], total: float) -> float:
+    def _work_ahead(self, own: Sequence[_Left], total: float) -> float:
         """Of the other jobs, what should be done before the last of these."""
-        state, first = self._state, own[0]
-        if not first.batch or len(first.batch.numbers) == len(state.jobs):
-            return 0.0
-        if (last := max((self._order(j) for j in own if not j.attempt), default=None)) is None:
+        state, first = self._state, own[0].job
+        orders = (self._order(left.job) for left in own if not left.job.attempt)
+        if len(state.jobs) == len(own) or (last := max(orders, default=None)) is None:
             return 0.0
         by_owner: defaultdict[str, float] = defaultdict(float)
-        for job, work in self._works.items():
+        for job, work, width, _ in self._everyone:
             if job.batch is first.batch or self._may_never_start(job):
                 continue
             if job.owner != first.owner or job.attempt or self._order(job) < last:
-                by_owner[job.owner] += work * self._width(job)
-        weight, shares = len(state.jobs) / len(self._works), state.pool.settings.shares
+                by_owner[job.owner] += work * width
+        weight, shares = len(state.jobs) / len(self._everyone), state.pool.settings.shares
         ahead = weight * by_owner.pop(first.owner, 0.0)
         each = (ahead + total) / shares.get(first.owner, 1.0)
         others = (min(weight * x, each * shares.get(name, 1.0)) for name, x in by_owner.items())
@@ -151,11 +155,11 @@ class Forecaster:
     def _order(self, job: QueueJob) -> tuple[int, float]:
         return -job.event.priority, self._state.planner.rank(job)
 
-    def _by_limits(self, jobs: Sequence[QueueJob], works: list[float], weight: float) -> float:
+    def _by_limits(self, own: Sequence[_Left], weight: float) -> float:
         state = self._state
         seconds: defaultdict[str, float] = defaultdict(float)
         starts: defaultdict[str, float] = defaultdict(float)
-        for job, work in zip(jobs, works, strict=True):
+        for job, work, *_ in own:
             for name in job.event.uses or ():
                 if limit := state.pool.settings.limit_for(name):
                     # A name that the sample has only once may be on no other job.
@@ -164,29 +168,17 @@ class Forecaster:
                     starts[name] += scale * (not job.attempt) / (limit.per_second or math.inf)
         return max([*seconds.values(), *starts.values()], default=0.0)
 
-    def _deviation(
-        self,
-        jobs: Sequence[QueueJob],
-        works: list[float],
-        weight: float,
-        guessed: float,
-        serial: float,
-    ) -> float:
-        """Of the natural logarithm of the time. `serial` is the longest path's share of it."""
-        model, total = self._state.learner.model, math.fsum(works) or 1.0
+    def _variance(self, own: Sequence[_Left], weight: float) -> float:
+        """Of the natural logarithm of the jobs' work."""
+        model, total = self._state.learner.model, math.fsum(left.work for left in own) or 1.0
         kinds: defaultdict[str, float] = defaultdict(float)
-        variance = _SLACK**2 + guessed**2
-        for job, work in zip(jobs, works, strict=True):
+        variance = _SLACK**2
+        for job, work, *_ in own:
             name, share = job.job_class.kinds[0], work / total
             kinds[name] += share
-            noise = model.kinds[name].noise * _LN2**2 if name in model.kinds else 1.0
-            variance += share * share * noise / weight
-            variance += (share - 1 / len(jobs)) ** 2 * (1 - 1 / weight)
+            variance += share * share * (model.spread(name, job.cost) or 0.0) * _LN2**2 / weight
+            variance += (share - 1 / len(own)) ** 2 * (1 - 1 / weight)
         for name, share in kinds.items():
             if kind := model.kinds.get(name):
-                variance += share * share * kind.noise * _LN2**2 / min(kind.samples, 200)
-        return math.sqrt(variance + (0.2 * serial**2) ** 2)
-
-
-def _in_span(state: QueueState, span: int) -> list[QueueJob]:
-    return list(filter(None, map(state.numbered.get, range(span * SPAN, (span + 1) * SPAN))))
+                variance += share * share * kind.noise * _LN2**2 / min(kind.samples, _MOST_SAMPLES)
+        return variance
