@@ -26,6 +26,8 @@ def by_map(count: int) -> dict[str, float]:
         total += result == done - 1
         if done % max(count // 100, 1) == 0:
             memory.append(own.memory_info().rss / 2**20)
+            if len(memory) % 10 == 0:
+                print(f"{done:,} results, and {memory[-1]:.0f} MiB", file=sys.stderr)
     if total != count:
         sys.exit(f"{total:,} of {count:,} results were right.")
     return {"early": max(memory[:20]), "peak": max(memory)}

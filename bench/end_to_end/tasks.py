@@ -45,9 +45,9 @@ def deployed(rig: Rig, name: str) -> Iterator[dict[str, list[psutil.Process]]]:
 
 def call(rig: Rig, name: str, way: str, items: int) -> dict[str, float]:
     command = [*python(rig, name), _APP, way, str(items)]
-    ended = subprocess.run(command, cwd=rig.directory, capture_output=True, text=True)
+    ended = subprocess.run(command, cwd=rig.directory, stdout=subprocess.PIPE, text=True)
     if ended.returncode:
-        raise BenchError(ended.stderr[-4000:])
+        raise BenchError(f"The caller exited with {ended.returncode}.")
     return json.loads(ended.stdout)
 
 
