@@ -7,18 +7,15 @@ import contextlib
 import os
 import sys
 import threading
-import weakref
-from collections.abc import Callable
 from contextvars import Context
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from glbstream.errors import GlbstreamError, InputError
-from glbstream.events import Cancel, Job, RejectedError, Result
+from glbstream.events import Cancel, Job
 from glbstream.settings import Settings
 
-from ..client.awaited_results import AwaitedResults
 from ..client.link import Link
 from ..client.loop_thread import LoopThread
 from ..client.rows import row_of
@@ -28,10 +25,10 @@ from ..log.protocol import Log, Row
 from ..log.tasks import cancel
 from ..telemetry.logger import logger
 from .current import running
+from .followed import FollowedJobs, refuse
 from .future import Future, Receipt
 
 _MOST_ROWS, _MOST_BYTES = 10_000, 16_000_000  # that wait to be sent, before a caller waits too
-_DROPPED_WAITS = 10_000  # for jobs whose futures nobody holds, so that a refusal is still logged
 _EXIT_SECONDS = 20.0
 _TURNS = 20  # of the loop, in which a result in the harness's log reaches its future
 
@@ -40,10 +37,8 @@ _TURNS = 20  # of the loop, in which a result in the harness's log reaches its f
 class _Batch:
     """What has gathered while the last batch was being written."""
 
-    # A future with a job is sent and followed, and one without is looked up. A row alone is sent.
-    items: list[tuple[Future[Any] | None, Job | Cancel | None, Row | None]] = field(
-        default_factory=list
-    )
+    # Each has its pool. A row is sent, and a future is followed or, with no row, looked up.
+    items: list[tuple[Future[Any] | None, str, Row | None]] = field(default_factory=list)
     size: int = 0
     sent: Receipt[None] = field(default_factory=Receipt)
 
@@ -56,8 +51,8 @@ class Connection:
         self._batch, self._room = _Batch(), threading.Condition()
         self._last: Receipt[None] = Receipt()
         self._last.set_result(None)
-        self._waits: dict[asyncio.Future[Result], weakref.ref[Future[Any]]] = {}
-        self._sweep_at, self._is_closed = 2 * _DROPPED_WAITS, False
+        self._followed: dict[str, FollowedJobs] = {}  # by pool
+        self._is_closed = False
         try:
             self._thread.run(self._open(Link(settings, log or KafkaLog(settings))))
         except BaseException:
@@ -83,14 +78,15 @@ class Connection:
         future.id = sent.id  # as it travels: a UUID as text, say
         if task := running():
             future.forbid_waiting()
-            future.sent = self._put(None, sent, row)
+            future.sent = self._put(None, sent.pool, row)
             task.expect(future.sent)
             return
-        future.follow(parents)
+        if parents:
+            future.follow(parents)
         for parent in parents:  # A job that never reached the pool would block this one for ever.
             if parent.refusal:
                 raise parent.refusal
-        self._put(future, sent, row)
+        self._put(future, sent.pool, row)
 
     def look_up(self, future: Future[Any]) -> None:
         future.id = row_of(Cancel(future.id, future.pool))[0].id  # type: ignore[union-attr]
@@ -100,10 +96,10 @@ class Connection:
             future.forbid_waiting()
         else:
             future.looked = threading.Event()
-            self._put(future, None, None)
+            self._put(future, future.pool, None)
 
     def cancel(self, future: Future[Any]) -> None:
-        sent = self._put(None, event := Cancel(future.id, future.pool), row_of(event)[1])
+        sent = self._put(None, future.pool, row_of(Cancel(future.id, future.pool))[1])
         if task := running():
             task.expect(sent)
 
@@ -113,7 +109,7 @@ class Connection:
         async def look() -> bool:
             for _ in range(_TURNS):
                 await asyncio.sleep(0)
-            return any(own and own.is_awaited for own in (ref() for ref in self._waits.values()))
+            return any(own.is_awaited for own in self._followed.values())
 
         return await self._thread.call(look())
 
@@ -144,9 +140,7 @@ class Connection:
         if self._process != os.getpid():
             raise InputError("This future was made before a fork. Use app.future(future.id) here.")
 
-    def _put(
-        self, future: Future[Any] | None, event: Job | Cancel | None, row: Row | None
-    ) -> Receipt[None]:
+    def _put(self, future: Future[Any] | None, pool: str, row: Row | None) -> Receipt[None]:
         self._check_process()
         with self._room:
             while self._is_full() and not (self._is_closed or self.is_own_thread):
@@ -156,7 +150,7 @@ class Connection:
             batch = self._batch
             if future and row:
                 future.sent = batch.sent
-            batch.items.append((future, event, row))
+            batch.items.append((future, pool, row))
             batch.size += len(row[1] or b"") if row else 0
             if len(batch.items) == 1:
                 self._last = batch.sent
@@ -181,8 +175,6 @@ class Connection:
             await self._news.wait()
             self._news.clear()
             await self._write_next()
-            if len(self._waits) >= self._sweep_at:
-                self._sweep()
 
     async def _write_next(self) -> None:
         with self._room:
@@ -201,75 +193,30 @@ class Connection:
 
     async def _write(self, batch: _Batch) -> None:
         """Raises the first error, if Kafka has not taken all of it."""
-        link, pools = self._link, dict[str, AwaitedResults]()
-        for future, _, _ in batch.items:
-            if future and future.pool not in pools:
-                pools[future.pool] = await link.results(future.pool)
-        receipts, runs = [], []
-        for future, event, row in batch.items:
+        link, followed, receipts = self._link, self._followed, []
+        for pool in {pool for future, pool, _ in batch.items if future}:
+            make = partial(FollowedJobs, link, pool, self._cancel_if_open)
+            followed[pool] = await link.part((FollowedJobs, pool), make)
+        items, batch.items = batch.items, []  # Each future now learns its fate by itself.
+        for future, pool, row in items:
             if future and row:
-                assert isinstance(event, Job)
-                link.submitted.pop(key := (event.pool, event.id), None)
-                runs.append((key, wait := pools[event.pool].run(event, row)))
-                self._watch(wait, future)
+                receipts.append(followed[pool].send(future, row))
             elif future:
-                on_waiting = future.looked.set if future.looked else lambda: None
-                wait = pools[future.pool].result(future.pool, future.id, on_waiting)
-                self._watch(wait, future)
-                wait.add_done_callback(partial(_call, on_waiting))
-            elif event and row:
-                receipts.append(link.sender(link.partition(event.pool)).send([row]))
-        batch.items = []  # Each future now learns its fate from its own wait.
+                followed[pool].look_up(future)
+            elif row:
+                receipts.append(link.sender(link.partition(pool)).send([row]))
         await link.flushed()
-        await asyncio.sleep(0)
-        unsent = [asyncio.shield(wait) for key, wait in runs if key not in link.submitted]
-        await asyncio.gather(*receipts, *unsent)
+        if errors := [error for receipt in receipts if (error := receipt.exception())]:
+            raise errors[0]
 
     def _give_up(self, batch: _Batch, error: Exception) -> None:
         for future, _, row in batch.items:
-            if future:
-                self._fail(future, error, is_refused=bool(row))
-                if looked := future.looked:
-                    looked.set()
+            if future and row:
+                refuse(future, error, self._cancel_if_open)
+            elif future:
+                future.fail(error)
         batch.sent.set_exception(error)
 
-    def _watch(self, wait: "asyncio.Future[Result]", future: Future[Any]) -> None:
-        self._waits[wait] = weakref.ref(future)
-        wait.add_done_callback(self._ended)
-
-    def _ended(self, wait: "asyncio.Future[Result]") -> None:
-        future = self._waits.pop(wait)()
-        if wait.cancelled():
-            return
-        if error := wait.exception():
-            if future:
-                self._fail(future, error, self._is_refused(future, error))
-            elif isinstance(error, InputError):
-                logger.error("job refused", error=str(error))
-        elif future:
-            future.end(wait.result())
-
-    def _is_refused(self, future: Future[Any], error: BaseException) -> bool:
-        """Whether the pool will never have the job, or we only cannot learn how it ends."""
-        if isinstance(error, RejectedError):
-            return error.reason != "duplicate"
-        return not future.sent.done() and (future.pool, future.id) not in self._link.submitted
-
-    def _fail(self, future: Future[Any], error: BaseException, is_refused: bool) -> None:
-        """The jobs after one that was refused are cancelled, and share its error."""
-        children = future.fail(error, is_refused)
-        while is_refused and children:
-            if not (child := children.pop()).refusal:
-                with contextlib.suppress(GlbstreamError):  # We are closing.
-                    self.cancel(child)
-                children += child.fail(error, is_refused)
-
-    def _sweep(self) -> None:
-        dropped = [wait for wait, ref in self._waits.items() if ref() is None][:-_DROPPED_WAITS]
-        for wait in dropped:
-            wait.cancel()
-        self._sweep_at = 2 * max(len(self._waits) - len(dropped), _DROPPED_WAITS)
-
-
-def _call(function: Callable[[], object], _: object) -> None:
-    function()
+    def _cancel_if_open(self, future: Future[Any]) -> None:
+        with contextlib.suppress(GlbstreamError):
+            self.cancel(future)

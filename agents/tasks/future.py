@@ -82,8 +82,8 @@ class Future(Receipt[T]):
         super().__init__()
         self.id, self.pool = id, pool
         self.looked: threading.Event | None = None  # set once a look-up knows if the job has ended
-        self.parents: list[Future[Any]] = []  # kept alive, so that they can pass on a refusal
-        self.children: list[Future[Any]] = []
+        self._parents: tuple[Future[Any], ...] = ()
+        self._children: list[Future[Any]] | None = None
         self.refusal: BaseException | None = None
         self._connection, self._convert = connection, convert
         self._blocked, self._is_notified = 0, False
@@ -134,7 +134,7 @@ class Future(Receipt[T]):
         self._waiters = _NoWaiters()
 
     def end(self, result: Result) -> None:
-        self.parents, self.children = [], []
+        self._parents, self._children = (), None
         if result.status == "cancelled" and not result.error:
             self._set_cancelled()
         elif result.status != "finished":
@@ -147,17 +147,31 @@ class Future(Receipt[T]):
             else:
                 self._set(self.set_result, value)
 
-    def fail(self, error: BaseException, is_refused: bool) -> "list[Future[Any]]":
-        """The job was not taken, or cannot be followed. Returns the futures that came after it."""
-        self.refusal = error if is_refused else None
+    def fail(self, error: BaseException) -> None:
+        """We cannot learn how the job ends."""
+        self._parents, self._children = (), None
         self._set(self.set_exception, error)
-        children, self.parents, self.children = self.children, [], []
+        if looked := self.looked:
+            looked.set()
+
+    def refuse(self, error: BaseException) -> "list[Future[Any]]":
+        """The pool will never have the job. Returns the futures that came after it."""
+        with self._condition:
+            self.refusal, children = error, self._children or []
+        self.fail(error)
         return children
 
     def follow(self, parents: "list[Future[Any]]") -> None:
-        self.parents = [own for own in parents if not Receipt.done(own)]
-        for parent in self.parents:
-            parent.children.append(self)
+        """They are kept alive, so that they can pass on a refusal."""
+        self._parents = tuple(own for own in parents if own.lead(self))
+
+    def lead(self, child: "Future[Any]") -> bool:
+        with self._condition:
+            if super().done():
+                return False
+            self._children = self._children or []
+            self._children.append(child)
+            return True
 
     def _set(self, setter: Callable[[Any], None], value: Any) -> None:
         with contextlib.suppress(concurrent.futures.InvalidStateError):  # It was just cancelled.

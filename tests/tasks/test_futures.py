@@ -5,14 +5,16 @@ import concurrent.futures
 import gc
 import itertools
 import threading
+import weakref
 from collections import Counter
 from dataclasses import dataclass
 
 import pytest
 
-from glbstream import InputError, RejectedError
+from glbstream import GlbstreamError, InputError, RejectedError
 from glbstream.agents import FinalError, Future, JobError, Tasks, current_job
-from glbstream.agents.tasks import connection
+from glbstream.agents.client import awaited_results
+from glbstream.agents.testing import Harness
 
 from .conftest import soon
 
@@ -138,14 +140,14 @@ async def test_a_refusal_reaches_the_jobs_after_it(app, add, harness):
     assert [result.status for result in await harness.results()] == ["cancelled"] * 2
 
 
-async def test_dropped_futures_do_not_pile_up(app, add, harness, monkeypatch, caplog):
-    monkeypatch.setattr(connection, "_DROPPED_WAITS", 10)
+async def test_dropped_futures_do_not_pile_up(app, add, harness, caplog):
     await harness.serve_tasks(app)
     called, kept = threading.Event(), add.options(delay=3).submit(1)
     add.options(delay=3).submit(2).add_done_callback(lambda _: called.set())
-    for _ in range(100):
-        await add.options(delay=99).submit(3).sent
-    assert len(app.connection()._waits) <= 30
+    dropped = [weakref.ref(add.options(delay=99).submit(3)), weakref.ref(app.future("none"))]
+    await soon(add.submit(0).sent)
+    await soon(add.submit(0).sent)
+    assert [ref() for ref in dropped] == [None, None]
     await harness.crash()
     add.options(uses=["nothing"]).submit(4)
     await harness.restart()
@@ -241,3 +243,16 @@ async def test_a_rate_limit_holds_on_the_harness_clock(app, add, harness):
     futures = [add.options(uses=["api"]).submit(n) for n in range(10)]
     assert len(await harness.results()) == 2
     assert await soon(asyncio.gather(*futures)) == [*range(10)]
+
+
+async def test_a_pool_that_is_no_queue_is_named(app, add, monkeypatch):
+    monkeypatch.setattr(awaited_results, "_DOUBT_AFTER", 0)
+    pools = {"default": {"load": "queue"}, "open": {"load": "open", "machines": 1}}
+    async with Harness({"partitions": 1, "pools": pools}) as harness:
+        await harness.serve_tasks(app)
+        with pytest.raises(InputError, match="is not a queue"):
+            await soon(add.options(pool="open", cost=1).submit(1))
+        left = add.options(after="never").submit(1)
+        await soon(left.sent)
+    with pytest.raises(GlbstreamError, match="closed"):
+        left.result(0)
