@@ -1,5 +1,6 @@
 """What is known of one job of a queue pool. Times are seconds since 1970, or as a file had them."""
 
+import re
 from typing import Literal
 
 from msgspec import Struct
@@ -56,3 +57,9 @@ class Forecast(Struct, frozen=True, gc=False):
     seconds: float
     low: float
     high: float
+
+
+def ids_meant(text: str) -> list[JobId]:
+    """The ids 7 and "7" differ, and a command line or an address cannot tell them apart."""
+    is_number = re.fullmatch(r"0|-?[1-9][0-9]{0,19}", text) and -(2**63) <= int(text) < 2**64
+    return [text, int(text)] if is_number else [text]

@@ -22,6 +22,7 @@ from glbstream.events import (
 )
 from glbstream.settings import SettingsLike, as_settings
 from glbstream.settings.topic_names import is_safe
+from glbstream.status import Forecast
 from glbstream.text import quoted
 
 from ..kafka.broker_log import KafkaLog
@@ -160,6 +161,11 @@ class Client:
         """A pool's loads, and where its policy stands, as the dispatcher last committed them."""
         link = await self._link()
         return await link.errand(partial(pool_views.state, link, pool))
+
+    async def forecast(self, batch: str | None = None, *, pool: str = "default") -> Forecast | None:
+        """When a batch, or all that a queue pool holds, should end. None while that is a guess."""
+        link = await self._link()
+        return await link.errand(partial(pool_views.forecast, link, pool, batch))
 
     async def diagnostics(self, pool: str = "default") -> "Diagnostics":
         """The monitor's last report on a pool."""

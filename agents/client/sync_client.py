@@ -70,6 +70,7 @@ class SyncClient:
     run = _blocking(Client.run)
     result = _blocking(Client.result)
     state = _blocking(Client.state)
+    forecast = _blocking(Client.forecast)
     diagnostics = _blocking(Client.diagnostics)
     cancel = _blocking(Client.cancel)
     done = _blocking(Client.done)

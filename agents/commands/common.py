@@ -1,6 +1,5 @@
 """What the commands share: their flags for Kafka, and the connection to it."""
 
-import re
 from collections.abc import Awaitable, Callable
 from itertools import pairwise, takewhile
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -9,8 +8,8 @@ import typer
 from typer.core import TyperCommand
 
 from glbstream.errors import InputError
-from glbstream.events import JobId
 from glbstream.settings import Settings
+from glbstream.status import ids_meant as ids_meant
 from glbstream.text import quoted
 
 from ..telemetry import hints
@@ -52,12 +51,6 @@ class KafkaCommand(TyperCommand):
         given = [(flag, ctx.params.get(flag)) for flag in ("config", "broker", "name")]
         hints.carry([word for flag, value in given if value for word in (f"--{flag}", str(value))])
         return super().invoke(ctx)
-
-
-def ids_meant(text: str) -> list[JobId]:
-    """The ids 7 and "7" differ, and a command line cannot tell them apart."""
-    is_number = re.fullmatch(r"0|-?[1-9][0-9]{0,19}", text) and -(2**63) <= int(text) < 2**64
-    return [text, int(text)] if is_number else [text]
 
 
 def on_kafka(settings: Settings, command: Callable[["KafkaLog"], Awaitable[T]]) -> T:

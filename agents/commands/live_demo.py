@@ -70,7 +70,7 @@ class LiveDemo:
 
     async def run(self) -> None:
         listen, monitors = self._settings.listen, list[Monitor]()
-        async with serving(listen, [], self._counters, lambda: monitors):
+        async with serving(self._settings, [], self._counters, lambda: monitors):
             _tell("Starting. A first run also compiles, which takes a minute.")
             await asyncio.to_thread(warm_up, self._settings, True)
             async with asyncio.TaskGroup() as tasks:

@@ -60,6 +60,7 @@ class Monitor:
         self._closing = contextlib.AsyncExitStack()
         self._ahead = NO_RECORDS  # taken from the inbox, but not yet passed by the dispatcher
         self._ahead_to = 0
+        self._moved_at = time.monotonic()  # when it last took records, or counted some
         self._pace = Pace()
         self._saved_era: Era | None = None
         self._committed, self._committed_at = -1, 0.0
@@ -137,6 +138,7 @@ class Monitor:
         if self.position == self._ahead_to and await inbox.wait(wait):
             taken = inbox.take()
             self._ahead, self._ahead_to = await asyncio.to_thread(taken.columns), taken.stop
+            self._moved_at = time.monotonic()
         await self._leader.poll(
             wait if self._leader.position <= self.position < self._ahead_to else 0
         )
@@ -152,6 +154,7 @@ class Monitor:
         async with self.lock:
             if stop > self.position or eras[-1:] != [self._replica.era]:
                 await self._count(stop, eras)
+                self._moved_at = time.monotonic()
             if checkpoint and self.position == checkpoint.offset:
                 await in_thread(self._takeover.complete, self._store)
                 self._committed = -1
@@ -162,6 +165,21 @@ class Monitor:
 
     def card(self, pool: str) -> Scorecard | None:
         return self._cards.get(pool)
+
+    @property
+    def log(self) -> Log:
+        return self._log
+
+    @property
+    def trails_by(self) -> int:
+        """The records that the dispatcher has passed, and this has not."""
+        return max(self._leader.position - self.position, 0)
+
+    @property
+    def held_up_for(self) -> float:
+        """For how many seconds it has had records in hand that the dispatcher has not passed."""
+        is_held_up = self.position < self._ahead_to and self._leader.position <= self.position
+        return time.monotonic() - self._moved_at if is_held_up else 0.0
 
     async def aclose(self) -> None:
         for name in list(self._replica.pools):
@@ -235,6 +253,7 @@ class Monitor:
         self._store.write(None, self._takeover.save())
         for name, changes in replica.save()[0].items():
             card = self._cards[name]
+            card.changed_at = time.time()
             self._store.write(name, changes | card.save())
             reports[name] = card.report()
         transaction.add(topics.diagnostics, self._partition, list(map(_row, reports.values())))

@@ -16,6 +16,7 @@ from glbstream.diagnostics import Diagnostics
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.events import Assignment, Event, Job, Machine, Order, RejectedError, Result
 from glbstream.settings import Settings, SettingsLike, as_settings, settings_of
+from glbstream.status import Forecast
 from glbstream.text import quoted
 
 from ..client import pool_views
@@ -221,6 +222,11 @@ class Harness:
         """A pool's state, as it was last committed."""
         await self._settle()
         return await pool_views.read_state(self._log, pool)
+
+    async def forecast(self, batch: str | None = None, *, pool: str = "default") -> Forecast | None:
+        """When a batch, or all that a queue pool holds, should end. None while that is a guess."""
+        await self._settle()
+        return await pool_views.read_forecast(self._log, pool, batch)
 
     async def diagnostics(self, pool: str = "default") -> Diagnostics:
         """What the monitor reports for a pool, once it has caught up."""

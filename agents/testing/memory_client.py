@@ -6,6 +6,7 @@ from typing import Any
 
 from glbstream.diagnostics import Diagnostics
 from glbstream.settings import Settings
+from glbstream.status import Forecast
 
 from ..client.client import Client
 from ..client.link import Link
@@ -26,6 +27,11 @@ class MemoryClient(Client):
         await self._link()
         await self._at_home(self._report)
         return await super().diagnostics(pool)
+
+    async def forecast(self, batch: str | None = None, *, pool: str = "default") -> Forecast | None:
+        await self._link()
+        await self._at_home(self._report)
+        return await super().forecast(batch, pool=pool)
 
     async def beat(self) -> None:
         """Its machines beat in real time, and would be lost when the harness's clock is moved."""

@@ -1,6 +1,7 @@
 """Prometheus metrics. Users name pools and machines, so only so many become labels."""
 
 import heapq
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
@@ -13,6 +14,8 @@ from glbstream.diagnostics.figures import Diagnostics, Flow
 from glbstream.engine.queue.model.machine import MACHINE_STATES
 from glbstream.events import Phase, Reason
 from glbstream.text import harmless
+from glbstream.views.health import BLOCKS
+from glbstream.views.tables import UNENDED
 
 from ..telemetry.counters import Counters
 from .service import Service
@@ -41,6 +44,7 @@ _OF_POOL = (
     ("wait_p99_seconds", "flow.wait.p99", "The 99th percentile of their waits."),
     ("response_mean_seconds", "flow.response.mean", "Their mean time from arrival to end."),
     ("response_p99_seconds", "flow.response.p99", "The 99th percentile of those times."),
+    ("forecast_seconds", "flow.forecast.seconds", "Until all that the pool holds should end."),
     ("finished_total", "flow.finished", "Jobs that finished."),
     ("failed_total", "flow.failed", "Jobs that failed for good."),
     ("cancelled_total", "flow.cancelled", "Jobs that were cancelled."),
@@ -77,7 +81,10 @@ class Metrics(Collector):
         )
         yield from _of_machines(reports)
         yield from _of_pools(reports)
-        yield from _of_fleets([(report.pool, report.flow) for report in reports if report.flow])
+        yield from _of_resources(reports)
+        flows = [(report.pool, report.flow) for report in reports if report.flow]
+        yield from _of_fleets(flows)
+        yield from _of_jobs(flows)
 
     def _worker(self) -> Iterator[Metric]:
         for what in ("assigned", "forwarded"):
@@ -130,6 +137,26 @@ def _of_pools(reports: list[Diagnostics]) -> Iterator[Metric]:
         yield family
 
 
+def _of_resources(reports: list[Diagnostics]) -> Iterator[Metric]:
+    used = _gauge("resource_used", "The amount of a resource that jobs hold.", "pool", "resource")
+    has = _gauge("resource_capacity", "The amount that the machines have.", "pool", "resource")
+    share = _gauge(
+        "machine_resource_ratio",
+        "The fullest machines' use of each.",
+        "pool",
+        "machine",
+        "resource",
+    )
+    for pool, resources in ((own.pool, own.resources) for own in reports if own.resources):
+        for name, use in resources.total.items():
+            used.add_metric([pool, name], use.used)
+            has.add_metric([pool, name], use.has)
+        for machine, uses in resources.machines.items():
+            for name, use in uses.items():
+                share.add_metric([pool, machine, name], use.used / use.has)
+    yield from (used, has, share)
+
+
 def _of_fleets(flows: list[tuple[str, Flow]]) -> Iterator[Metric]:
     stuck = _gauge("pool_stuck_jobs", "Waiting jobs that no machine can run now.", "pool")
     states = _gauge("pool_machines", "Machines in each state.", "pool", "state")
@@ -137,7 +164,12 @@ def _of_fleets(flows: list[tuple[str, Flow]]) -> Iterator[Metric]:
     unclaimed = _gauge(
         "pool_unclaimed_seconds", "The waiting work that counts under no group's name.", "pool"
     )
+    blocked = _gauge("pool_blocked_jobs", "Jobs that may not start yet.", "pool", "reason")
+    pauses = _gauge("pool_pauses", "The pauses that are in force.", "pool")
     for pool, flow in flows:
+        for reason in BLOCKS:
+            blocked.add_metric([pool, reason], flow.blocked.get(reason, 0))
+        pauses.add_metric([pool], len(flow.pauses))
         unclaimed.add_metric([pool], _unclaimed(flow))
         stuck.add_metric([pool], sum(own.jobs for own in flow.stuck))
         for state in _STATES:
@@ -145,13 +177,29 @@ def _of_fleets(flows: list[tuple[str, Flow]]) -> Iterator[Metric]:
         shares = {name: use.busy for name, use in flow.machines.items()}
         for name in heapq.nlargest(MACHINES_IN_POOL, shares, key=shares.__getitem__):
             busy.add_metric([pool, name], shares[name])
-    yield from (stuck, unclaimed, states, busy)
+    yield from (stuck, blocked, pauses, unclaimed, states, busy)
     for name, field, description in _OF_GROUP:
         family = _gauge(f"group_{name}", description, "pool", "group")
         for pool, flow in flows:
             for group in flow.groups:
                 family.add_metric([pool, group.name or ""], getattr(group, field))
         yield family
+
+
+def _of_jobs(flows: list[tuple[str, Flow]]) -> Iterator[Metric]:
+    """A report lists only a few kinds, owners and batches."""
+    for label, field in (("kind", "kinds"), ("owner", "owners"), ("batch", "batches")):
+        family = _gauge(f"{label}_jobs", f"Unended jobs by {label}.", "pool", label, "state")
+        for pool, flow in flows:
+            for jobs, state in itertools.product(getattr(flow, field), UNENDED):
+                family.add_metric([pool, jobs.name, state], getattr(jobs, state))
+        yield family
+    ends = _gauge("batch_forecast_seconds", "Until a batch should end.", "pool", "batch")
+    for pool, flow in flows:
+        for batch in flow.batches:
+            if batch.forecast:
+                ends.add_metric([pool, batch.name], batch.forecast.seconds)
+    yield ends
 
 
 def _unclaimed(flow: Flow) -> float:

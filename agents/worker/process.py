@@ -83,9 +83,7 @@ async def _serve(settings: Settings, role: str) -> BaseException | None:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, end)
     pages = (
-        web.serving(settings.listen, services, counters)
-        if settings.listen
-        else contextlib.nullcontext()
+        web.serving(settings, services, counters) if settings.listen else contextlib.nullcontext()
     )
     async with pages:
         where = {"dashboard": f"http://{settings.listen}/"} if settings.listen else {}

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from ..diagnostics import Diagnostics
-from ..views import health, wording
+from ..views import attention, health, wording
+from ..views.commands import Commands
 from ..views.wording import number
 from .terminal import bar, say, say_table
 
@@ -29,8 +30,9 @@ def say_summary(figures: Diagnostics) -> None:
     say(f"{wording.heading(figures)}, by {figures.policy}")
     say()
     if figures.flow and (figures.load == "queue" or figures.flow.now):
-        for line in (health.headline(figures.flow), *health.concerns(figures)):
-            say(line)
+        say(health.headline(figures.flow))
+        for concern in attention.concerns(figures, Commands()):
+            say(concern.text)
         say()
         say_table(list(health.figures_of(figures).items()))
         say()

@@ -45,6 +45,11 @@ def say_json(value: Any) -> None:
 
 
 def say_table(rows: Sequence[Sequence[str]], align: str = "<") -> None:
+    for line in aligned(rows, align):
+        print(f"  {line}")
+
+
+def aligned(rows: Sequence[Sequence[str]], align: str) -> Iterator[str]:
     """Columns that never wrap or cut a figure. Those past the end of `align` are set right."""
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
@@ -52,7 +57,7 @@ def say_table(rows: Sequence[Sequence[str]], align: str = "<") -> None:
     for row in rows:
         pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
         cells = zip(row, pads, sides, strict=True)
-        print("  " + "  ".join(c + p if s == "<" else p + c for c, p, s in cells).rstrip())
+        yield "  ".join(c + p if s == "<" else p + c for c, p, s in cells).rstrip()
 
 
 def bar(share: float, width: int = 30) -> str:

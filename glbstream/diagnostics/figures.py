@@ -4,6 +4,11 @@ from typing import Literal
 
 from msgspec import Struct
 
+from ..events import JobId
+from ..status import Forecast, State
+
+LISTED = 10  # kinds, owners and batches in a report
+
 
 class Guarantee(Struct, frozen=True):
     """The policy's proven bounds on the norm, with the lower bound in place of OPT."""
@@ -40,6 +45,8 @@ class MachineUse(Struct, frozen=True, omit_defaults=True, gc=False):
     waiting: int = 0
     busy: float = 0.0  # the share of its slots' time that was in use lately
     unheard: float = 0.0  # seconds since its last heartbeat, once that is half of its timeout
+    stopping: int = 0  # slots that are held by jobs which were told to stop...
+    stopping_ids: list[str] = []  # ...and the first few of those
 
 
 class GroupUse(Struct, frozen=True):
@@ -50,6 +57,7 @@ class GroupUse(Struct, frozen=True):
     slots: int  # of those
     running: int
     backlog: float  # seconds of waiting work
+    stopping: int = 0
 
 
 class StuckJobs(Struct, frozen=True):
@@ -57,6 +65,8 @@ class StuckJobs(Struct, frozen=True):
 
     jobs: int
     why: str
+    id: JobId | None = None  # of one of them
+    kind: str | None = None
 
 
 class Failure(Struct, frozen=True):
@@ -69,6 +79,56 @@ class Failure(Struct, frozen=True):
     outcome: str
     error: str
     at: float  # on the pool's clock
+    seq: int | None = None
+    state: State = "unknown"  # of its job, now
+    moved_to: str | None = None  # the machine of the job's latest attempt, if it had another
+
+
+class FailedJobs(Struct, frozen=True):
+    """Jobs that failed for good with like errors, and have not been sent again."""
+
+    jobs: int
+    is_whole: bool  # If not, there may be more, as only the latest failures are counted.
+    cause: str
+    kinds: dict[str, int]  # the commonest few, with "" for no kind
+    machines: dict[str, int]
+    # The latest of them:
+    id: JobId
+    error: str
+    date: float | None
+
+
+class Pause(Struct, frozen=True, omit_defaults=True):
+    """The jobs that are paused. With no field, all are."""
+
+    kind: str | None = None
+    owner: str | None = None
+    batch: str | None = None
+
+
+class Jobs(Struct, frozen=True, gc=False):
+    """The unended jobs of one kind, owner or batch. The name "" stands for those that give none."""
+
+    name: str
+    blocked: int
+    waiting: int
+    running: int
+
+
+class KindJobs(Jobs, frozen=True, gc=False):
+    failed: int  # of the pool's latest failed jobs
+
+
+class OwnerJobs(Jobs, frozen=True, gc=False):
+    share: float
+
+
+class BatchJobs(Jobs, frozen=True, gc=False):
+    owner: str | None
+    finished: int
+    failed: int
+    cancelled: int
+    forecast: Forecast | None
 
 
 class Flow(Struct, frozen=True):
@@ -95,6 +155,26 @@ class Flow(Struct, frozen=True):
     machines: dict[str, MachineUse]
     blocked: dict[str, int] = {}  # jobs at the gate, by reason. The delayed ones are among them.
     warnings: list[str] = []
+    pauses: list[Pause] = []
+    failed_jobs: list[FailedJobs] = []
+    # The few with the most unended jobs:
+    kinds: list[KindJobs] = []
+    owners: list[OwnerJobs] = []
+    batches: list[BatchJobs] = []
+    forecast: Forecast | None = None  # for all that the pool holds
+
+
+class Use(Struct, frozen=True, gc=False):
+    used: float
+    has: float
+
+
+class Resources(Struct, frozen=True):
+    """Amounts by the resource's name. Memory is in bytes."""
+
+    total: dict[str, Use]
+    machines: dict[str, dict[str, Use]]  # the fullest first
+    machines_left_out: int
 
 
 class Estimation(Struct, frozen=True):
@@ -141,3 +221,4 @@ class Diagnostics(Struct, frozen=True):
     differences: int = 0  # published assignments and results that the replay does not give
     flow: Flow | None = None  # None unless jobs finish
     estimates: Estimation | None = None  # None unless the pool is a queue
+    resources: Resources | None = None  # None unless a machine declares `has`

@@ -36,6 +36,7 @@ from .flow import FlowMeter
 from .guarantee import guarantee
 from .hindsight import Hindsight
 from .published_loads import PublishedLoads
+from .resources import resource_use
 from .shadows import Shadow
 from .stream_bound import StreamBound
 from .timeline import Timeline, next_point
@@ -63,13 +64,14 @@ class Scorecard:
 
         `hindsight` is shown the same jobs, and is never stored.
         """
-        self.pool, pool.keeps_journal = pool, True
+        self.pool, pool.keeps_journal, pool.lists_moves = pool, True, True
         self._fleet = pool.fleet.copy()  # as it stood at the fact that is being read
         standing = pool.standing(with_open_jobs=True)
         self.since = pool.counts.jobs
         self.timeline = Timeline()
         self._hindsight = hindsight
         self.differences = 0  # published outputs that are not what the pool would have published
+        self.changed_at: float | None = None  # by the clock of a monitor, which sets it
         self._bound = StreamBound(pool.settings.p)
         self._published = PublishedLoads(pool.settings)
         for index, name in enumerate(pool.fleet.names):
@@ -272,6 +274,7 @@ class Scorecard:
             differences=self.differences,
             flow=flow,
             estimates=_estimation(pool),
+            resources=resource_use(pool),
         )
 
     def save(self) -> Changes:
@@ -284,6 +287,7 @@ class Scorecard:
             "format": FORMAT,
             "since": self.since,
             "differences": self.differences,
+            "changed_at": self.changed_at,
             "next_seq": self._next_seq,
             "point_at": self._point_at,
             "levelled": self._levelled,
@@ -304,7 +308,7 @@ class Scorecard:
         card = cls(pool)
         card.since, card._next_seq = head["since"], head["next_seq"]
         card._point_at, card._levelled = head["point_at"], head["levelled"]
-        card.differences = head.get("differences", 0)
+        card.differences, card.changed_at = head.get("differences", 0), head.get("changed_at")
         card._waiting = deque(convert(head["waiting"], list[_Join | _Point]))
         names = list(pool.fleet.names)
         for step in reversed(card._waiting):

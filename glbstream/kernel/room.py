@@ -137,6 +137,15 @@ class Room:
     def give_back(self, claims: Sequence[int]) -> None:
         self._add(claims, -1)
 
+    def used(self) -> dict[int, int]:
+        """The amount that is in use of each part. A card's memory counts as a share of the card."""
+        fleet, found = self._fleet, {}
+        for part in np.flatnonzero(self._used.any(axis=1)).tolist():
+            row, machine = self._used[part].tolist(), fleet.members[part].part_of or ""
+            has = fleet.members[fleet.index[machine]].has if machine in fleet.index else None
+            found[part] = sum(row[::2]) + sum(row[1::2]) * ONE // (has or {}).get(GPU_MEMORY, 1)
+        return found
+
     def _add(self, claims: Sequence[int], sign: int) -> None:
         """Each claim is three numbers: a part, a column and an amount."""
         for at in range(0, len(claims), 3):

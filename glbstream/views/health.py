@@ -1,17 +1,18 @@
-"""Time and health in plain words, for the terminal and the pages. Tables start with a header."""
+"""Time and health in plain words, for the terminal and the pages."""
 
-from ..diagnostics.figures import Diagnostics, Flow
+from ..diagnostics.figures import Diagnostics, Flow, MachineUse
+from ..status import Forecast
 from .wording import counted
 
 _UNITS = (("days", 86_400.0, 2), ("h", 3600.0, 2), ("min", 60.0, 2), ("s", 1.0, 1), ("ms", 1e-3, 0))
-_NAMED = 3
 # The states that someone should look into, each with how it is said of a machine.
-_TROUBLES = {
+TROUBLES = {
     "lost": "lost, since no heartbeat came",
     "resting": "resting, after failing job after job",
     "on trial": "on trial, after a rest",
     "silent": "declared, but yet to send a heartbeat",
 }
+BLOCKS = {"after": "other jobs", "delay": "a delay", "limit": "a limit", "pause": "a pause"}
 
 
 def unit_for(seconds: float) -> tuple[str, float]:
@@ -39,13 +40,28 @@ def rate(per_second: float) -> tuple[str, str]:
     return "jobs an hour", short(3600 * per_second)
 
 
-def _is(count: int) -> str:
+def is_or_are(count: int) -> str:
     return "is" if count == 1 else "are"
 
 
+def forecast(own: Forecast) -> str:
+    unit, size = unit_for(own.seconds)
+    seconds, low, high = (rough(value / size) for value in (own.seconds, own.low, own.high))
+    return f"about {seconds} {unit} ({low} to {high})"
+
+
+def rough(value: float) -> str:
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:.2g}"
+
+
 def headline(flow: Flow) -> str:
-    running = f"{counted(flow.running, 'job')} {_is(flow.running)} running"
-    now = f"{running} and {flow.waiting:,} {_is(flow.waiting)} waiting."
+    running = f"{counted(flow.running, 'job')} {is_or_are(flow.running)} running"
+    now = f"{running} and {flow.waiting:,} {is_or_are(flow.waiting)} waiting."
+    if blocked := sum(flow.blocked.values()):
+        why = ", ".join(f"{n:,} by {BLOCKS.get(own, own)}" for own, n in flow.blocked.items())
+        now += f" {blocked:,} {is_or_are(blocked)} blocked: {why}."
+    if flow.forecast and flow.forecast.seconds:
+        now += f" All should end in {forecast(flow.forecast)}."
     if flow.response is None:
         return now if flow.finished else f"{now} None has finished yet."
     return (
@@ -54,36 +70,13 @@ def headline(flow: Flow) -> str:
     )
 
 
-def concerns(figures: Diagnostics) -> list[str]:
-    """A sentence for each thing that is wrong now."""
-    found = []
-    if figures.differences:
-        outputs = counted(figures.differences, "published output")
-        found.append(f"The monitor's replay does not give {outputs}. Run: glbstream verify")
-    if (flow := figures.flow) is None:
-        return found
-    found += [f"{counted(stuck.jobs, 'job')} cannot run. {stuck.why}" for stuck in flow.stuck]
-    found += flow.warnings
-    for state, said in _TROUBLES.items():
-        if count := flow.states.get(state):
-            names = [name for name, use in flow.machines.items() if use.state == state][:_NAMED]
-            more = f" and {count - len(names):,} more" * (count > len(names))
-            machines = f"{counted(count, 'machine')} {_is(count)}"
-            found.append(f"{machines} {said}: {', '.join(names)}{more}.")
-    if quiet := {name: use.unheard for name, use in flow.machines.items() if use.unheard}:
-        name = max(quiet, key=quiet.__getitem__)
-        more = f" Heartbeats are late from {len(quiet) - 1:,} more." * (len(quiet) > 1)
-        found.append(f"{name} has sent no heartbeat for {duration(quiet[name])}.{more}")
-    return found
-
-
 def figures_of(report: Diagnostics) -> dict[str, str]:
     """Each figure by its name, the most pressing first."""
     flow = report.flow
     assert flow
     shown = {"waiting": f"{flow.waiting:,}", "running": f"{flow.running:,}"}
-    if flow.delayed:
-        shown["delayed"] = f"{flow.delayed:,}"
+    if blocked := sum(flow.blocked.values()) or flow.delayed:
+        shown["blocked"] = f"{blocked:,}"
     shown["oldest wait"] = duration(flow.oldest_wait) if flow.waiting else "-"
     for name, times in (("wait", flow.wait), ("response", flow.response)):
         shown[f"mean {name}"] = duration(times.mean) if times else "-"
@@ -107,41 +100,25 @@ def most_telling(flow: Flow, most: int) -> list[str]:
     def need(name: str) -> tuple[bool, bool, bool, int, float]:
         use = flow.machines[name]
         is_gone, jobs = use.state in ("removed", "left"), use.running + use.waiting
-        is_well = use.state not in _TROUBLES
+        is_well = not is_unwell(use)
         return is_well, use.state != "draining", is_gone and not jobs, -jobs, -use.busy
 
     ranked = sorted(flow.machines, key=need)
     # Pods that have died by the hundred must not crowd out all those that work.
-    unwell = sum(use.state in _TROUBLES for use in flow.machines.values())
+    unwell = sum(map(is_unwell, flow.machines.values()))
     first = min(unwell, most // 2)
     kept = set((ranked[:first] + ranked[unwell:] + ranked[first:unwell])[:most])
     return [name for name in flow.machines if name in kept]
 
 
-def group_table(flow: Flow, most: int) -> list[list[str]]:
-    """The groups with the largest backlogs."""
-    kept = sorted(flow.groups, key=lambda group: -group.backlog)[:most]
-    rows = [
-        [
-            *(group.name or "(no group)", f"{group.machines:,}"),
-            *(f"{group.running:,} of {group.slots:,}", duration(group.backlog)),
-        ]
-        for group in flow.groups
-        if group in kept
-    ]
-    if more := len(flow.groups) - len(kept):
-        rows.append([f"({more:,} more)", "", "", ""])
-    return [["group", "machines", "slots in use", "backlog"], *rows]
+def is_unwell(use: MachineUse) -> bool:
+    return use.state in TROUBLES or use.stopping > 0
 
 
-def failure_table(flow: Flow) -> list[list[str]]:
-    return [
-        ["when", "job", "machine", "attempt", "reason"],
-        *(
-            [f"{duration(flow.now - own.at)} ago", own.id, own.machine, str(own.attempt), own.error]
-            for own in flow.failures
-        ),
-    ]
+def slots_in_use(running: int, stopping: int, slots: int) -> str:
+    return f"{running + stopping:,} of {slots:,}" + (
+        f" ({stopping:,} stopping)" if stopping else ""
+    )
 
 
 def about_estimates(report: Diagnostics) -> str | None:

@@ -18,7 +18,14 @@ from ..queue.test_stateful import Story
 from .rig import Rig, optimum, queue_rig, working
 from .test_scorecard import everything, nearly
 
-KINDS = {"score.times", "score.busy", "score.attempts", "score.failures", "score.starts"}
+KINDS = {
+    "score.times",
+    "score.busy",
+    "score.attempts",
+    "score.failures",
+    "score.failed",
+    "score.starts",
+}
 
 
 def flow(rig):

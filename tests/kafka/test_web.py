@@ -112,7 +112,7 @@ def test_a_queue_pools_troubles_and_costs_reach_the_commands_and_the_metrics(dep
     assert found["glbstream_pool_failed_total"] == found["glbstream_pool_jobs"] == {("default",): 1}
     assert found["glbstream_pool_differences_total"] == {("default",): 0}
     shown = deployment.run("status").stdout
-    assert "1 job cannot run" in shown and "no disk" in shown
+    assert "Job 3 cannot run" in shown and "no disk" in shown
     (row,) = json.loads(deployment.run("costs", "--json").stdout)["rows"]
     assert (row["kind"], row["on"], row["samples"]) == ("k", "a", 1)
     assert row["seconds"] == pytest.approx(8, rel=0.1)

@@ -1,31 +1,35 @@
 """Both pages, in Chromium. Set GLB_SCREENSHOTS to a folder to keep pictures of them."""
 
+import asyncio
 import json
 import os
 import re
 import shutil
 import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import parse_qs, urlsplit
 
 import pytest
+from aiohttp import web
 from playwright.sync_api import expect, sync_playwright
 
 from glbstream.agents.commands.live_demo import FLEET, SECONDS
+from glbstream.agents.monitor.agent import Monitor
+from glbstream.agents.telemetry.counters import Counters
+from glbstream.agents.worker.dashboard import Dashboard
 from glbstream.events import Done, Heartbeat, Job, Machine, Tick
 from glbstream.offline.compare import Comparison
 from glbstream.offline.simulation import Simulation
-from glbstream.settings import PoolSettings
+from glbstream.settings import PoolSettings, Settings
 from glbstream.traces import Entry
 from glbstream.views import pages
 from glbstream.workloads.generators import gpu, unrelated
 
+from ..broker import HOST, free_port
 from ..diagnostics.rig import Rig, queue_rig, working
 
 SCREENSHOTS = os.environ.get("GLB_SCREENSHOTS")
 NAMES = ["</script><script>alert(1)", "<b>x</b>", "<script>"]
-expect.set_options(timeout=120_000)
+expect.set_options(timeout=int(os.environ.get("PT", 120_000)))
 
 
 @pytest.fixture(scope="module")
@@ -53,36 +57,36 @@ def page(browser, request):
     assert not faults
 
 
+class Cards(Monitor):
+    """A monitor whose pools are driven by hand."""
+
+    held_up_for = 0.0
+
+    def __init__(self):
+        self._cards, self.lock = {}, asyncio.Lock()
+
+
 @pytest.fixture
 def cards(page):
     """The scorecards behind a dashboard that is open, under a prefix as a proxy might put it."""
-    cards = {}
+    monitor, counters, loop = Cards(), Counters(), asyncio.new_event_loop()
+    counters.diagnostics = monitor._cards
+    inner, app = web.Application(), web.Application()
+    inner.add_routes(Dashboard(Settings(), [], counters, lambda: [monitor]).routes())
+    app.add_subapp("/glb/", inner)
+    runner, port = web.AppRunner(app, shutdown_timeout=0.1), free_port()
+    threading.Thread(target=loop.run_forever, daemon=True).start()
 
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            url = urlsplit(self.path)
-            answers = {
-                "/glb/": pages.dashboard,
-                "/glb/plotly.js": pages.plotly_js,
-                "/glb/api/pools": lambda: json.dumps(list(cards)),
-                "/glb/api/pool": lambda: json.dumps(
-                    pages.view(cards[parse_qs(url.query)["name"][0]])
-                ),
-            }
-            body = answers[url.path]().encode()
-            self.send_response(200)
-            self.end_headers()
-            self.wfile.write(body)
+    def run(work):
+        asyncio.run_coroutine_threadsafe(work, loop).result(30)
 
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        page.goto(f"http://127.0.0.1:{server.server_port}/glb/")
-        yield cards
-        page.evaluate("refresh = () => {}")  # The screenshot is of a page that is live.
-        server.shutdown()
+    run(runner.setup())
+    run(web.TCPSite(runner, HOST, port).start())
+    page.goto(f"http://{HOST}:{port}/glb/")
+    yield monitor._cards
+    page.evaluate("refresh = () => {}")  # The screenshot is of a page that is live.
+    run(runner.cleanup())
+    loop.call_soon_threadsafe(loop.stop)
 
 
 def figure(page, name):
@@ -93,7 +97,7 @@ def test_dashboard(page, cards):
     expect(page.locator("#empty")).to_contain_text("no pool yet")
     shadows = ["round-robin", "least-loaded", "earliest-finish"]
     cards["default"] = Rig().card
-    expect(page.locator("#empty")).to_contain_text("No job has been assigned")
+    expect(page.locator("#sentence")).to_contain_text("No job has been assigned")
     rig = Rig(policy="simultaneous", horizon=20_000, shadows=shadows)
     cards["default"] = rig.feed(unrelated(jobs=18_000, machines=12)).card
     expect(figure(page, "jobs")).to_have_text("18,000")
@@ -141,12 +145,13 @@ def test_dashboard_of_a_queue(page, cards):
     cards["default"] = rig.at(200, Job("large", costs={"tpu": 40}, payload="a secret")).card
     expect(figure(page, "finished")).to_have_text(f"{len(results):,}")
     expect(figure(page, "mean response")).to_have_text(re.compile(r"^[\d.]+ s$"))
-    expect(page.locator("#concerns li")).to_have_text([re.compile('1 job cannot run.*"tpu"')])
-    expect(page.locator("#schedule .ytick")).to_have_count(6)
-    assert page.locator("#schedule .bars .point").count() > 100
+    expect(page.locator("#concerns li")).to_have_text([re.compile('"large" cannot run.*"tpu"')])
+    expect(page.locator("#schedule .machine")).to_have_count(6)
+    assert page.locator("#schedule .bar").count() > 100
     expect(page.locator("#costs tr th:first-child")).to_have_text(["kind", *sorted(SECONDS)])
-    expect(page.locator("#failures")).to_contain_text("out of memory")
-    expect(page.locator("#estimates")).to_contain_text("estimated times, which are usually off by")
+    expect(page.locator("#retries")).to_contain_text("out of memory")
+    page.get_by_role("link", name="Balance").click()
+    expect(page.locator("#gap")).to_contain_text("estimated times, which are usually off by")
     assert "secret" not in json.dumps(pages.view(rig.card))
 
 
@@ -158,7 +163,7 @@ def test_dashboard_of_a_queue_with_3000_machines(page, cards):
     rig.at(5, *beats[:-2], *(Done(job, seconds=1 + job % 4) for job in range(1000)))
     cards["default"] = rig.at(9, Tick()).card
     expect(page.locator("#fleet")).to_have_text("3,000 machines: 2,998 ready, 2 lost")
-    expect(page.locator("#schedule .ytick")).to_have_count(24)
+    expect(page.locator("#schedule .machine")).to_have_count(24)
     expect(page.locator("#schedule")).to_contain_text("pod-2999 lost")
     assert page.evaluate("document.documentElement.scrollWidth") <= 1100
     assert page.evaluate("document.documentElement.scrollHeight") < 2600
@@ -169,10 +174,35 @@ def test_dashboard_shows_a_queues_text_as_text(page, cards):
     rig.at(0, *(Job(name, kind=name) for name in NAMES), Job(0, costs={NAMES[1] + "?": 1}))
     rig.at(1, Done(NAMES[1]), Done(NAMES[2]), Done(NAMES[0], error="<img src=x onerror=alert(1)>"))
     cards["default"] = rig.at(2, Tick()).card
-    expect(page.locator("#failures td").last).to_have_text("<img src=x onerror=alert(1)>")
-    for part in ("schedule .yaxislayer-above", "schedule .legend", "costs", "groups", "concerns"):
+    expect(page.locator("#retries td").last).to_have_text("<img src=x onerror=alert(1)>")
+    for part in ("schedule", "legend", "costs", "groups", "concerns"):
         expect(page.locator(f"#{part}")).to_contain_text("<b>x</b>")
     assert page.locator("main b, main img, main script").count() == 0
+
+
+def test_dashboard_can_be_read_on_a_phone_selected_from_and_used_by_keyboard(page, cards):
+    twins = [f"render-farm-eu-{zone}-spot-worker-0" for zone in ("west", "east")]
+    rig = queue_rig(machines=twins).at(0, *map(Job, "abcd")).at(2, Done("a"), Done("b"))
+    error = "Traceback:\n  \x1b[31mone\x1b[0m\n  t\u202ewo"
+    cards["default"] = rig.at(4, Done("c", error=error, retry=False)).card
+    page.set_viewport_size({"width": 390, "height": 790})
+    expect(page.locator("#schedule .machine")).to_contain_text(["east", "west"])
+    assert page.inner_text("#failed pre") == "Traceback:\n  one\n  t\\u202ewo"
+    assert page.locator(".track").first.bounding_box()["width"] > 330
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+    page.locator("#failed pre").select_text()
+    rig.at(5, Done("d", error="another", retry=False))
+    expect(figure(page, "failed")).to_have_text("2")
+    expect(page.locator("#state")).to_have_text("live, but for what is selected")
+    assert page.evaluate("getSelection().toString()").startswith("Traceback")
+    page.evaluate("getSelection().removeAllRanges()")
+    expect(page.locator("#failed li")).to_have_count(2)
+
+    page.locator("#schedule .machine a").first.focus()
+    for key, job in (("Tab", "[cd]: failed"), ("ArrowLeft", "[ab]: finished")):
+        page.keyboard.press(key)
+        expect(page.locator("#pointed")).to_have_text(re.compile(job))
 
 
 def test_report_of_a_simulation(page, tmp_path):
@@ -187,13 +217,13 @@ def test_report_of_a_simulation(page, tmp_path):
         expect(figure(page, "finished")).to_have_text("300")
         expect(figure(page, "mean response")).to_have_text(re.compile(r" (s|min)$"))
         expect(page.locator("#schedule")).to_be_visible(visible=is_drawn)
-    expect(page.locator("#schedule .ytick")).to_have_count(3)
+    expect(page.locator("#schedule .machine")).to_have_count(3)
 
 
 def test_dashboard_says_when_the_worker_is_gone_and_recovers(page, cards):
-    page.route("**/api/*", lambda route: route.abort())
-    expect(page.locator("#state")).to_contain_text("does not answer")
-    page.unroute("**/api/*")
+    page.route("**/api/**", lambda route: route.abort())
+    expect(page.locator("#empty")).to_contain_text("does not answer")
+    page.unroute("**/api/**")
     expect(page.locator("#state")).to_have_text("live")
 
 

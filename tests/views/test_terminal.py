@@ -10,11 +10,11 @@ import pytest
 import yaml
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
-from rich.console import Console
 
 from glbstream import Job, Machine, Pool
 from glbstream.agents.commands import costs
-from glbstream.agents.commands.status.report import Lag, Status, render
+from glbstream.agents.commands.status.report import render
+from glbstream.agents.commands.status.watcher import Status
 from glbstream.agents.log.outputs import ROOM
 from glbstream.agents.monitor.agent import _row
 from glbstream.agents.telemetry.counters import Counters
@@ -25,7 +25,9 @@ from glbstream.events import Done, Heartbeat, Tick
 from glbstream.offline.compare import Comparison
 from glbstream.settings import PoolSettings
 from glbstream.traces import Entry
-from glbstream.views import health, wording
+from glbstream.views import attention, health, wording
+from glbstream.views.commands import Commands
+from glbstream.views.freshness import Lag
 from glbstream.workloads.generators import gpu
 
 from ..conftest import ROOT, tool
@@ -39,18 +41,19 @@ def troubled():
     """One machine has died with a job, another works, and some jobs have nowhere to run."""
     fleet = [{"name": ODD, "group": "g"}, {"name": "well", "group": "g"}]
     rig = Rig(load="queue", machine_timeout=5, machines=fleet, learn=False)
-    rig.at(0, Heartbeat(ODD, "1"), Heartbeat("well", "1"), Job(ODD, cost=30))
+    rig.at(0, Heartbeat(ODD, "1"), Job(ODD, cost=30), Heartbeat("well", "1"))
     rig.at(0, Job("quick", cost=2, payload="a secret"), Job("large", costs={"gpu": 90}))
     rig.at(2, Done("quick", result="a secret")).at(4, Heartbeat("well", "1")).at(6, Tick())
     rig.card.differences = 2
     return rig.card.report()
 
 
-def shown(*reports):
-    console = Console(width=200, color_system=None)
-    with console.capture() as captured:
-        console.print(render(Status("glb", [Lag(0, 0, 0)], list(reports))))
-    return captured.get()
+def shown(*reports, flags=()):
+    return render(Status("glb", [Lag(0, 0, 0)], list(reports)), flags).plain
+
+
+def concerns(report):
+    return [item.text for item in attention.concerns(report, Commands())]
 
 
 @pytest.mark.parametrize(
@@ -68,23 +71,23 @@ def test_times_have_units(seconds, text):
     assert health.duration(seconds) == text
 
 
-def test_status_tells_what_happened_before_the_balance(troubled):
+def test_status_leads_with_what_is_wrong(troubled):
     text, name = shown(troubled), r"[red]a\x1b[2J\nb"
     parts = [
         "2 machines: 1 lost, 1 ready",
         "1 job is running and 1 is waiting. Over the last 6 s, a job took 2 s on average",
         "does not give 2 published outputs",
-        '1 job cannot run. The pool has no machine or group named "gpu".',
+        'Job "large" cannot run. The pool has no machine or group named "gpu".',
         f"1 machine is lost, since no heartbeat came: {name}.",
         "oldest wait",
         "backlog",
-        "Recent failures",
+        "tried again",
         f'Its machine "{name}" was lost.',
-        "lower bound",
     ]
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
     assert "\x1b" not in text and "secret" not in text
+    assert not re.search("norm|phase|epoch", text)
 
 
 def test_a_large_fleet_fits_a_screen_and_a_record_with_its_lost_machine():
@@ -218,11 +221,9 @@ def test_the_papers_state_is_in_status_and_the_metrics():
 def test_a_machine_is_named_once_its_heartbeats_are_late():
     rig = Rig(load="queue", machine_timeout=30, machines=["a", "b"])
     rig.at(0, Heartbeat("a", "1"), Heartbeat("b", "1")).at(14, Heartbeat("a", "1"))
-    assert health.concerns(rig.card.report()) == []
-    assert health.concerns(rig.at(16, Tick()).card.report()) == [
-        "b has sent no heartbeat for 16 s."
-    ]
-    assert health.concerns(rig.at(17, Heartbeat("b", "1")).card.report()) == []
+    assert concerns(rig.card.report()) == []
+    assert concerns(rig.at(16, Tick()).card.report()) == ["b has sent no heartbeat for 16 s."]
+    assert concerns(rig.at(17, Heartbeat("b", "1")).card.report()) == []
 
 
 def test_a_young_pools_loads_are_the_seconds_that_its_jobs_took():

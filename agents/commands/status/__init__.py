@@ -2,14 +2,15 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import msgspec
 import typer
 
 from glbstream.cli import options
+from glbstream.cli.terminal import say_json
 from glbstream.errors import InputError
 from glbstream.settings import Settings
 from glbstream.text import quoted
 
+from ...telemetry import hints
 from ..common import Broker, Name, on_kafka
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Show it again every second.")] = False,
 ) -> None:
-    """Show each pool's waiting jobs, machines, failures and balance, and each agent's lag.
+    """Show what needs attention in each pool, then its jobs and machines, and each agent's lag.
 
     Example: glbstream status --watch
     """
@@ -32,23 +33,24 @@ def status(
 
     from rich.console import Console
 
-    from .report import Watcher, render
+    from .report import render
+    from .watcher import Watcher
 
     async def show(log: "KafkaLog") -> None:
         await log.find(log.topics.diagnostics)
-        watcher, console = Watcher(log), Console(highlight=False)
+        watcher, console = Watcher(log), Console(highlight=False, soft_wrap=True)
         while True:
             found = await watcher.status()
             found.pools = [report for report in found.pools if pool in (None, report.pool)]
             if pool is not None and not found.pools and not watch:
                 raise InputError(f"The monitor has not reported a pool {quoted(pool)}.")
             if as_json:
-                print(msgspec.json.encode(found).decode(), flush=True)
+                say_json(found)
             else:
                 with console:  # One write, so that it does not flicker.
                     if watch:
                         console.clear()
-                    console.print(render(found))
+                    console.print(render(found, hints.carried()))
             if not watch:
                 return
             await asyncio.sleep(1)

@@ -1,136 +1,104 @@
-"""What the monitor last reported, and how far behind each agent is."""
+"""The status as lines of text. What someone can act on comes first."""
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-import msgspec
-from msgspec import Struct
-from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
+from glbstream.cli.terminal import aligned
 from glbstream.diagnostics import Diagnostics
-from glbstream.text import printable
-from glbstream.views import health, paper
-from glbstream.views.wording import number, ratio
+from glbstream.views import attention, health, paper
+from glbstream.views.commands import Commands
+from glbstream.views.tables import tables
+from glbstream.views.wording import counted, number, ratio
 
-from ...log.protocol import Log, scan
-from ...telemetry.hints import hint
-from .flow import table, time_and_health
+from . import flow
+from .flow import columns, line
+from .watcher import Status
 
 _POOLS_IN_FULL = 5
 _MACHINES = 20
 _BAR = 30
 
 
-class Lag(Struct):
-    partition: int
-    dispatcher: int
-    monitor: int
+def render(status: Status, flags: Sequence[str] = ()) -> Text:
+    """`flags` go into each command that it shows."""
+    return Text("\n").join(_lines(status, flags))
 
 
-class Status(Struct):
-    name: str
-    lag: list[Lag]
-    pools: list[Diagnostics]
-
-
-class Watcher:
-    """Reads the status, and later only what has changed."""
-
-    def __init__(self, log: Log) -> None:
-        self._log = log
-        self._read_to: dict[int, int] = {}
-        self._latest: dict[bytes | None, bytes] = {}
-
-    async def status(self) -> Status:
-        log, lags = self._log, []
-        for partition in range(log.partitions):
-            start, end = await log.bounds(log.topics.jobs, partition)
-            groups = (log.topics.name, log.topics.monitor_group)
-            positions = [await log.group_position(group, partition) for group in groups]
-            lags.append(Lag(partition, *(max(0, end - (at or start)) for at in positions)))
-            end = (await log.bounds(log.topics.diagnostics, partition))[1]
-            async for records in scan(
-                log, log.topics.diagnostics, partition, self._read_to.get(partition, 0), end
-            ):
-                self._latest.update((record.key, record.value or b"") for record in records)
-            self._read_to[partition] = end
-        return Status(
-            log.topics.name, lags, sorted(self._reports(), key=lambda report: report.pool)
-        )
-
-    def _reports(self) -> Iterator[Diagnostics]:
-        for value in self._latest.values():
-            with contextlib.suppress(msgspec.MsgspecError):
-                yield msgspec.json.decode(value, type=Diagnostics)
-
-
-def render(status: Status) -> RenderableType:
+def _lines(status: Status, flags: Sequence[str]) -> Iterator[Text]:
     dispatcher = sum(lag.dispatcher for lag in status.lag)
     monitor = sum(lag.monitor for lag in status.lag)
-    head = Text(
-        f"Lag of {status.name}, in records: dispatcher {dispatcher:,}, monitor {monitor:,}."
-    )
+    yield line(f"Lag of {status.name}, in records: dispatcher {dispatcher:,}, monitor {monitor:,}.")
     if not status.pools:
-        return Group(head, Text("No monitor has reported on a pool yet."))
-    parts: list[RenderableType] = [head]
-    is_short = len(status.pools) <= _POOLS_IN_FULL
-    if not is_short and (timed := [report for report in status.pools if report.flow]):
-        parts += ["", _overview(timed)]
-    for report in status.pools:
-        if report.flow and report in status.pools[:_POOLS_IN_FULL]:
-            parts += ["", *time_and_health(report)]
-        else:
-            concerns = health.concerns(report)
-            parts += [Text(printable(f"{report.pool}: {text}"), style="red") for text in concerns]
-    parts += ["", _balance(status.pools)]
-    for report in status.pools[:_POOLS_IN_FULL]:
-        if note := health.about_estimates(report):
-            parts.append(Text(f"{printable(report.pool)}: {note}"))
-    if any(report.rejected for report in status.pools):
-        parts.append(
-            Text(f"To see why some were rejected: {hint('tail --dead-letters --no-follow')}")
-        )
-    for report in (report for report in status.pools[:_POOLS_IN_FULL] if not report.flow):
-        parts += [
-            "",
-            Text(f"{printable(report.pool)}: {report.load} load", style="bold"),
-            _terms(report),
-            "",
-            _bars(report),
-        ]
-    if not is_short:
-        parts += ["", Text("Use --pool to see another pool's machines.")]
-    return Group(*parts)
+        yield line("No monitor has reported on a pool yet.")
+    # No pool that has something wrong is left out for its name.
+    pools = sorted(status.pools, key=lambda report: not _is_troubled(report))
+    for report in pools[:_POOLS_IN_FULL]:
+        yield from _pool(status, report, Commands(report.pool, flags))
+    if rest := pools[_POOLS_IN_FULL:]:
+        yield from (line(), line("For more of one of these pools, use --pool.", "bold"))
+        for report in rest:
+            yield from _in_brief(status, report, Commands(report.pool, flags))
+        if timed := [report for report in rest if report.flow]:
+            yield from _overview(timed)
+        if placing := [report for report in rest if report.load != "queue"]:
+            yield from _balance(placing)
 
 
-def _overview(reports: list[Diagnostics]) -> Table:
-    names = ["waiting", "running", "oldest wait", "mean response", "p99 response"]
+def _is_troubled(report: Diagnostics) -> bool:
+    has_failed = bool(report.flow and report.flow.failed_jobs)
+    return has_failed or any(attention.concerns(report, Commands()))
+
+
+def _in_brief(status: Status, report: Diagnostics, command: Commands) -> Iterator[Text]:
+    if (fresh := status.freshness.get(report.pool)) and fresh.is_stale:
+        yield line(f"{report.pool}: {fresh.text}", "red")
+    yield from flow.items(attention.concerns(report, command), f"{report.pool}: ")
+
+
+def _pool(status: Status, report: Diagnostics, command: Commands) -> Iterator[Text]:
+    timed = report.flow
+    fleet = f" {health.fleet(timed)}." if timed else ""
+    yield from (line(), line(f"{report.pool}: {report.load} load.{fleet}", "bold"))
+    if (fresh := status.freshness.get(report.pool)) and fresh.text:
+        yield line(fresh.text, "bold red" if fresh.is_stale else "")
+    if timed:
+        yield line(health.headline(timed))
+    yield from flow.items(attention.concerns(report, command))
+    if timed:
+        yield from flow.failed_jobs(timed, command)
+    if report.rejected:
+        why = command("tail", dead_letters=True, no_follow=True, pool=None)
+        yield line(f"The pool has rejected {counted(report.rejected, 'event')}. To see why: {why}")
+    if timed:
+        yield from flow.figures(report)
+        yield from flow.machines(report, timed)
+    for table in tables(report):
+        yield from flow.table(table)
+    if report.load != "queue":
+        yield from _balance([report])
+        yield from (line(), *map(line, aligned(paper.terms(report), "<><")))
+    if not timed:
+        yield from _bars(report)
+
+
+def _overview(reports: list[Diagnostics]) -> Iterator[Text]:
+    names = ["waiting", "running", "failed", "oldest wait", "mean response", "p99 response"]
     figures = {report.pool: health.figures_of(report) for report in reports}
-    rows = [[pool, *(own[name] for name in names)] for pool, own in figures.items()]
-    return table([["pool", *names], *rows], "<")
+    rows = [[pool, *(own.get(name, "-") for name in names)] for pool, own in figures.items()]
+    return columns([["pool", *names], *rows])
 
 
-def _balance(reports: list[Diagnostics]) -> Table:
+def _balance(reports: list[Diagnostics]) -> Iterator[Text]:
     rows = [["pool", "policy", "jobs", "rejected", "norm", "lower bound", "regret", "ratio"]]
     for report in reports:
         cells = [report.pool, report.policy, f"{report.jobs:,}", f"{report.rejected:,}"]
         cells += map(number, (report.norm, report.lower_bound, report.regret))
         rows.append([*cells, ratio(report) if report.jobs else "-"])
-    return table(rows, "<<")
+    return columns(rows, "<<")
 
 
-def _terms(report: Diagnostics) -> Table:
-    grid = Table.grid(padding=(0, 2))
-    for justify in ("left", "right", "left"):
-        grid.add_column(justify=justify, overflow="fold")
-    for term in paper.terms(report):
-        grid.add_row(*(Text(printable(cell)) for cell in term))
-    return grid
-
-
-def _bars(report: Diagnostics) -> Table:
+def _bars(report: Diagnostics) -> Iterator[Text]:
     loads = report.loads
     names = [
         name for name in loads if report.states.get(name) != "removed" or name in report.open_jobs
@@ -138,18 +106,10 @@ def _bars(report: Diagnostics) -> Table:
     # Those that are draining come first, because someone is waiting for them.
     ranked = sorted(names, key=lambda name: (name not in report.states, -loads[name]))
     shown, top = set(ranked[:_MACHINES]), max((loads[name] for name in names), default=0.0)
-    grid = Table.grid(padding=(0, 2))
-    for justify in ("left", "left", "right", "left"):
-        grid.add_column(justify=justify)
+    rows = [["machine", "", "load", ""]]
     for name in (name for name in names if name in shown):
         bar = "█" * round(_BAR * loads[name] / top) if top else ""
-        cells = (
-            Text(printable(name)),
-            Text(bar, style="cyan"),
-            number(loads[name]),
-            report.states.get(name, ""),
-        )
-        grid.add_row(*cells)
+        rows.append([name, bar, number(loads[name]), report.states.get(name, "")])
+    yield from columns(rows, "<<><")
     if more := len(names) - len(shown) + report.machines_left_out:
-        grid.add_row(f"{more:,} more", "", "", "see --json")
-    return grid
+        yield line(f"{more:,} more: see --json")

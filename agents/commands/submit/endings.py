@@ -14,6 +14,7 @@ from glbstream.text import harmless_json, printable, quoted
 from glbstream.views.wording import counted
 
 from ...telemetry.hints import hint
+from .outlook import Outlook
 
 _SHOWN = 5
 # A queue pool would have kept the job until it had a machine.
@@ -25,6 +26,7 @@ class Endings:
     def __init__(self, prints: bool = False) -> None:
         self._prints, self._unprinted = prints, deque[asyncio.Future[Result]]()
         self.jobs, self.statuses = 0, Counter[str]()
+        self.outlook = Outlook()
         self._duplicates = 0
         self._error: BaseException | None = None
 
@@ -61,7 +63,7 @@ class Endings:
         with contextlib.nullcontext() if self._prints else ProgressBar() as bar:
             while self.statuses.total() < self.jobs:
                 self.catch_up()
-                if shown != (text := self.summary()) and bar:
+                if shown != (text := self.summary() + self.outlook.text) and bar:
                     bar.step(shown := text)
                     bar.reach(self.statuses.total() / self.jobs)
                 if time.monotonic() >= say_at and not (bar and sys.stderr.isatty()):

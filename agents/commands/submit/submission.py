@@ -22,6 +22,7 @@ from glbstream.views.wording import counted
 from ...client.link import Link
 from ...kafka.broker_log import KafkaLog, connected
 from ...kafka.patience import plain_errors
+from ...log.tasks import cancel
 from ...telemetry.hints import hint
 from ..receipts import Receipts, Standing
 from .endings import Endings
@@ -124,7 +125,11 @@ class Submission:
                 if items and items[-1] is None:
                     break
             if self.endings:
-                await self.endings.wait()
+                following = asyncio.create_task(self.endings.outlook.follow(link))
+                try:
+                    await self.endings.wait()
+                finally:
+                    await cancel(following)
             await self._count_refusals(receipts)
 
     async def _count_refusals(self, receipts: Receipts) -> None:
@@ -142,6 +147,7 @@ class Submission:
         for event, row in map(link.row, events):
             if isinstance(event, Job):
                 results = await link.results(event.pool)
+                endings.outlook.expect(event)
                 endings.expect(event.id, results.run(event, row, endings.count_duplicate))
             else:
                 partition = link.partition(event.pool)

@@ -60,10 +60,10 @@ class Attempts:
         self._latest += rows[-_PAGE * _PAGES :]
         self._count += len(rows)
 
-    def failed(self, stint: Stint, attempt: int, error: str) -> None:
+    def failed(self, stint: Stint, attempt: int, error: str, seq: int | None = None) -> None:
         own, error = _span(stint), shortened(error, _ERROR_CHARS)
         self.failures.appendleft(
-            Failure(own.id, own.kind, own.machine, attempt, own.outcome, error, own.end)
+            Failure(own.id, own.kind, own.machine, attempt, own.outcome, error, own.end, seq)
         )
 
     def save(self, changes: Changes) -> int:

@@ -5,16 +5,33 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from msgspec import convert
+from msgspec.structs import asdict, replace
 
 from ...codec.stored import Changes, Stored
 from ...engine.journal import Configured, Fact, MachineChanged, OpenedAndEnded
 from ...engine.pool import PoolCore
+from ...engine.queue.model.job import ENDED
+from ...engine.queue.transitions import Moved
 from ...engine.queue.views.attempts import EndedAttempt
 from ...engine.queue.views.view import QueueView
 from ...kernel.fleet import Fleet
-from ..figures import Flow, GroupUse, MachineUse, StuckJobs
+from ...status import ids_meant
+from ..figures import (
+    LISTED,
+    BatchJobs,
+    Failure,
+    Flow,
+    GroupUse,
+    KindJobs,
+    MachineUse,
+    OwnerJobs,
+    Pause,
+    StuckJobs,
+)
 from .attempts import Attempts, Span, Stint, shortened
 from .busy import BusyTime
+from .failed_jobs import FailedJob, FailedJobLog
 from .open_pool import OpenPool
 from .window import Window
 
@@ -22,7 +39,8 @@ GROUPS = 200  # Those with the largest backlogs are reported.
 TAKING_JOBS = ("ready", "on trial")
 _ENDINGS = 4096  # that are worth adding up
 _FAILED = ("failed", "timed out", "lost")
-_KINDS = ("score.times", "score.busy", "score.attempts", "score.failures", "score.starts")
+_PAUSES, _STOPPING = 20, 3  # that are named
+_KINDS = [f"score.{kind}" for kind in ("times", "busy", "attempts", "failures", "failed", "starts")]
 
 
 class FlowMeter:
@@ -44,6 +62,7 @@ class FlowMeter:
             self._view = OpenPool(pool, self._fleet, standing)
         self._window, self._busy, self._attempts = Window(), BusyTime(), Attempts()
         self._endings: list[Stint] = []
+        self._failed = FailedJobLog()
         for index in range(len(self._fleet) if self._view else 0):
             self._busy.clear(index)
 
@@ -53,7 +72,9 @@ class FlowMeter:
         self._pool, self._view = pool, pool.queue.view
 
     def read(self, fact: Fact) -> None:
-        if type(fact) is EndedAttempt:
+        if type(fact) is Moved:
+            self._moved(fact)
+        elif type(fact) is EndedAttempt:
             self._attempt_ended(fact)
         elif type(fact) is OpenedAndEnded and isinstance(self._view, OpenPool):
             self._open_jobs_ended(self._view.follow(fact))
@@ -63,6 +84,13 @@ class FlowMeter:
             if fact.settings.load != self._settings.load:
                 self._begin(fact)
             self._settings = fact.settings
+
+    def _moved(self, move: Moved) -> None:
+        job = move.job
+        if move.state == ENDED and (own := job.ending) and own.state == "failed":
+            self._failed.add(FailedJob(job.id, own.kind, own.machine, own.error or "", own.ended))
+        else:
+            self._failed.forget(job.id)
 
     def _machine_changed(self, change: MachineChanged) -> None:
         if change.is_new and self._view:
@@ -79,7 +107,7 @@ class FlowMeter:
         stint.waited, stint.outcome, stint.kind = attempt.waited, attempt.outcome, attempt.kind
         self._endings.append(stint)
         if attempt.outcome in _FAILED:
-            self._attempts.failed(stint, attempt.attempt, attempt.error or "")
+            self._attempts.failed(stint, attempt.attempt, attempt.error or "", attempt.seq)
         if len(self._endings) >= _ENDINGS:
             self._add_up()
 
@@ -131,7 +159,7 @@ class FlowMeter:
         self._add_up()
         machines, totals = self._machines(view), view.totals
         held = sum(use.running for use in machines.values())
-        return Flow(
+        flow = Flow(
             *(view.now, view.waiting + view.running - held, view.delayed, held, view.oldest_wait),
             *self._window.report(view.now, self._began),
             finished=totals.finished,
@@ -139,14 +167,38 @@ class FlowMeter:
             cancelled=totals.cancelled,
             retries=totals.retries,
             lost_machines=totals.lost_machines,
-            stuck=[StuckJobs(stuck.jobs, stuck.why) for stuck in view.stuck()],
-            failures=list(self._attempts.failures),
+            stuck=[StuckJobs(own.jobs, own.why, own.id, own.kind) for own in view.stuck()],
+            failures=list(map(self._with_sequel, self._attempts.failures)),
             states=dict(Counter(use.state for use in machines.values())),
             groups=_groups(machines, view.backlog()),
             machines=machines,
             blocked=view.blocked,
             warnings=view.warnings(),
+            pauses=[Pause(*pause) for pause in view.pauses[:_PAUSES]],
+            failed_jobs=self._failed.groups(),
         )
+        return self._with_whose_jobs(flow, view) if isinstance(view, QueueView) else flow
+
+    def _with_whose_jobs(self, flow: Flow, view: QueueView) -> Flow:
+        failed = self._failed.by_kind()
+        kinds = view.kinds(LISTED, also=[kind for kind, _ in failed.most_common(LISTED // 2)])
+        return replace(
+            flow,
+            kinds=[KindJobs(**asdict(own), failed=failed[own.name]) for own in kinds],
+            owners=convert(view.owners(LISTED), list[OwnerJobs], from_attributes=True),
+            batches=convert(view.batches(LISTED), list[BatchJobs], from_attributes=True),
+            forecast=view.forecast(),
+        )
+
+    def _with_sequel(self, failure: Failure) -> Failure:
+        """Add what has become of the job, unless its id now stands for another."""
+        if not isinstance(view := self._view, QueueView):
+            return replace(failure, state="failed")
+        for status in map(view.status, ids_meant(failure.id)):
+            if failure.seq in (seqs := [attempt.seq for attempt in status.attempts]):
+                moved_to = None if failure.seq == seqs[-1] else status.attempts[-1].machine
+                return replace(failure, state=status.state, moved_to=moved_to)
+        return failure
 
     def _machines(self, view: QueueView | OpenPool) -> dict[str, MachineUse]:
         now, found = view.now, {}
@@ -160,7 +212,8 @@ class FlowMeter:
                 seconds += 0.0 if job.start is None else now - max(job.start, since)
             busy = round(min(seconds / (own.slots * (now - since)), 1.0), 3) if now > since else 0.0
             use = own.slots, own.running, own.planned + own.held, busy, own.unheard
-            found[own.name] = MachineUse(own.state, own.group, *use)
+            ids = [shortened(str(job)) for job in own.stopping[:_STOPPING] if job is not None]
+            found[own.name] = MachineUse(own.state, own.group, *use, len(own.stopping), ids)
         return found
 
     def save(self, changes: Changes) -> dict[str, Any] | None:
@@ -176,6 +229,7 @@ class FlowMeter:
             "began": self._began,
             "period": self._busy.save(own),
             "attempts": self._attempts.save(own),
+            "failed": self._failed.save(own),
             "finished": self._view.save_starts(own) if isinstance(self._view, OpenPool) else None,
         }
         self._keys = {key for key in self._keys | own.keys() if own.get(key, b"") is not None}
@@ -191,18 +245,23 @@ class FlowMeter:
         self._window.restore(stored)
         self._busy.restore(head["period"], stored)
         self._attempts.restore(head["attempts"], stored)
+        self._failed.restore(head.get("failed", 0), stored)
         if isinstance(self._view, OpenPool):
             self._view.restore_starts(head["finished"], stored)
 
 
 def _groups(machines: dict[str, MachineUse], backlog: dict[str | None, float]) -> list[GroupUse]:
     """A group that jobs wait for is listed even if it has no machine."""
-    sums = {name: [0, 0, 0] for name in backlog}
+    sums = {name: [0, 0, 0, 0] for name in backlog}
     for use in machines.values():
-        own, is_open = sums.setdefault(use.group, [0, 0, 0]), use.state in TAKING_JOBS
-        own[:] = own[0] + is_open, own[1] + is_open * use.slots, own[2] + use.running
+        own = sums.setdefault(use.group, [0, 0, 0, 0])
+        if use.state in TAKING_JOBS:
+            own[:2] = own[0] + 1, own[1] + use.slots
+        own[2:] = own[2] + use.running, own[3] + use.stopping
     kept = heapq.nsmallest(GROUPS, sums, key=lambda name: (-backlog.get(name, 0.0), name or ""))
     return [
-        GroupUse(name, sums[name][0], sums[name][1], sums[name][2], backlog.get(name, 0.0))
+        GroupUse(
+            name, sums[name][0], sums[name][1], sums[name][2], backlog.get(name, 0.0), sums[name][3]
+        )
         for name in sorted(kept, key=lambda name: name or "")
     ]

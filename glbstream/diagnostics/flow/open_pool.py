@@ -12,7 +12,7 @@ from ... import limits
 from ...codec.stored import Changes, Stored, pack
 from ...engine.journal import Configured, OpenedAndEnded
 from ...engine.pool import PoolCore
-from ...engine.queue.state import QueueCounts
+from ...engine.queue.state import Paused, QueueCounts
 from ...engine.queue.views.view import JobInHand, MachineView, Stuck
 from ...events import JobId
 from ...kernel.fleet import Fleet
@@ -151,6 +151,10 @@ class OpenPool:
     @property
     def blocked(self) -> dict[str, int]:
         return {}
+
+    @property
+    def pauses(self) -> list[Paused]:
+        return []
 
     def warnings(self) -> list[str]:
         return []

@@ -93,6 +93,7 @@ class QueueState:
         # These follow from the jobs and the machines.
         self.bytes = 0
         self.blocked: Counter[str] = Counter()  # jobs, by reason
+        self.by_kind: dict[tuple[str, str], int] = {}  # jobs, by their kind and their state
         self.spans = SortedList()  # each job's number over SPAN, once...
         self.in_span: dict[int, int] = {}  # ...and how many jobs each has
         self.past_seqs: set[int] = set()  # of the unended jobs' past attempts

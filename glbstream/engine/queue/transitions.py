@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from ... import limits
 from ..journal import Fact
+from .model.bounded import add_to
 from .model.clock import DELAY, EXPIRY, TIMEOUT
 from .model.job import BLOCKED, ENDED, HELD, JOB_STATES, NEW, RUNNING, UNITS, WAITING, QueueJob
 from .state import SPAN, QueueState
@@ -28,7 +29,7 @@ def move(state: QueueState, job: QueueJob, to: str) -> None:
     left = job.state
     assert to in JOB_STATES[left], (left, to)
     if left != NEW:
-        _STEPS[left](state, job, -1)
+        _step(state, job, -1)
     if to not in _READY:
         if left in _READY:
             job.waited += state.clock.now - job.since
@@ -41,7 +42,7 @@ def move(state: QueueState, job: QueueJob, to: str) -> None:
     state.job_pages.changed.add(job.number)
     if to == NEW:
         return
-    _STEPS[to](state, job, 1)
+    _step(state, job, 1)
     if state.pool.lists_moves:
         state.pool.record(Moved(job, to))
 
@@ -66,7 +67,13 @@ def add(state: QueueState, job: QueueJob) -> None:
 
 def restore(state: QueueState, job: QueueJob) -> None:
     job.turn = turn_of(job)
-    _STEPS[job.state](state, job, 1)
+    _step(state, job, 1)
+
+
+def _step(state: QueueState, job: QueueJob, sign: int) -> None:
+    _STEPS[job.state](state, job, sign)
+    if job.state != ENDED:
+        add_to(state.by_kind, (job.event.kind or "", job.state), sign)
 
 
 def _blocked(state: QueueState, job: QueueJob, sign: int) -> None:

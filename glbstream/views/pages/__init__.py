@@ -1,4 +1,4 @@
-"""The report and the live dashboard. Both draw a pool's `view` with charts.js and flow.js."""
+"""The report and the live dashboard. Both draw a pool's `view` with the same scripts."""
 
 import html
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ...diagnostics import Diagnostics
-from .. import health, paper, wording
+from .. import attention, health, paper, wording
+from ..commands import Commands
+from ..tables import tables
 from .flow_view import flow_view
 
 if TYPE_CHECKING:
@@ -17,14 +19,23 @@ if TYPE_CHECKING:
     from ...offline.compare import Result
 
 
-def view(card: "Scorecard", diagnostics: Diagnostics | None = None) -> dict[str, Any]:
+def view(
+    card: "Scorecard",
+    diagnostics: Diagnostics | None = None,
+    command: Commands | None = None,
+    now: float | None = None,
+) -> dict[str, Any]:
     """All that a page shows of one pool, as plain values. `diagnostics` spares a report."""
     figures = diagnostics or card.report()
+    command = command or Commands(figures.pool)
+    concerns = list(attention.concerns(figures, command))
     points = [point for point in card.timeline.points if point[0] < figures.jobs]
     return {
         "diagnostics": msgspec.to_builtins(figures),
-        "concerns": health.concerns(figures),
-        "flow": flow_view(card, figures),
+        "concerns": [item.text for item in concerns],
+        "attention": msgspec.to_builtins(concerns),
+        "tables": msgspec.to_builtins(tables(figures)),
+        "flow": flow_view(card, figures, command, now),
         "objective": wording.objective(figures),
         "gap": wording.gap(figures) if figures.jobs or not figures.flow else "",
         "timeline": [*points, (figures.jobs, figures.norm, figures.lower_bound)],
@@ -35,11 +46,8 @@ def view(card: "Scorecard", diagnostics: Diagnostics | None = None) -> dict[str,
 
 
 def dashboard() -> str:
-    """A page that loads `plotly.js`, and polls `api/pools` and `api/pool?name=NAME` beside it.
-
-    The first of those answers with a list of names, and the second with that pool's `view`.
-    """
-    return _page("glbstream", '<script src="plotly.js"></script>', "dashboard.js")
+    """A page that loads `plotly.js`, and polls the routes under `api/` beside it."""
+    return _page("glbstream", '<script src="plotly.js"></script>', "jobs.js", "dashboard.js")
 
 
 def report(
@@ -75,7 +83,7 @@ def _with_units(table: list[list[str]]) -> list[list[str]]:
 def _final_view(result: "Result") -> dict[str, Any]:
     """A log with no times has nothing to tell about them."""
     shown, flow = view(result.card, result.diagnostics), result.diagnostics.flow
-    return shown if flow and flow.now else shown | {"flow": None}
+    return shown if flow and flow.now else shown | {"flow": None, "tables": []}
 
 
 def _times(result: "Result") -> list[tuple[str, str]] | None:
@@ -95,12 +103,12 @@ def plotly_js() -> str:
     return (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _page(title: str, scripts: str, main: str) -> str:
+def _page(title: str, scripts: str, *own: str) -> str:
     return Template(_asset("page.html")).substitute(
         title=html.escape(title),
         style=_asset("page.css"),
         scripts=scripts,
-        code=_asset("charts.js") + _asset("flow.js") + _asset(main),
+        code="".join(map(_asset, ["dom.js", "charts.js", "flow.js", *own])),
     )
 
 

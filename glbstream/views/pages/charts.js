@@ -1,50 +1,17 @@
-// Draws one pool's view. Names reach the page only through textContent, and plotly through inert.
+
+// Draws the balance of a pool's total loads. Names reach plotly only through inert.
 
 const BLUE = "#2563c9", GREEN = "#1a8a5a", GREY = "#a5aeba", AMBER = "#b86e00";
 const NAMED_MACHINES = 48; // a larger fleet is drawn as a curve
 const LABEL_SHIFTS = { switch: 0, restart: -16, epoch: -32 };
-const byId = (id) => document.getElementById(id);
-
-function element(tag, ...children) {
-  const node = document.createElement(tag);
-  node.append(...children);
-  return node;
-}
 
 // Plotly reads its own dialect of HTML in every label.
 function inert(text) {
-  return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-}
-
-function shortened(text) {
-  const letters = [...text];
-  return letters.length > 22 ? `${letters.slice(0, 10).join("")}…${letters.slice(-10).join("")}` : text;
-}
-
-function number(value) {
-  if (value !== 0 && (value >= 1e13 || value < 1e-4)) return value.toExponential(3);
-  const digits = value >= 1000 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 4 };
-  return value.toLocaleString("en-US", digits);
-}
-
-function offer(select, names) {
-  const chosen = select.value, shown = [...select.options].map((option) => option.value);
-  if (JSON.stringify(shown) === JSON.stringify(names)) return;
-  select.replaceChildren(...names.map((name) => new Option(name, name, false, name === chosen)));
-}
-
-function fillTable(id, rows) {
-  byId(id).replaceChildren(...rows.map(
-    (row, place) => element("tr", ...row.map((cell) => element(place ? "td" : "th", cell))),
-  ));
-}
-
-function fillFigures(id, pairs) {
-  byId(id).replaceChildren(...pairs.map(([name, value]) => element("div", element("dt", name), element("dd", value))));
+  return legible(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }
 
 function plot(id, title, traces, layout) {
-  byId(`${id}-title`).textContent = title;
+  fill(`${id}-title`, title);
   const axis = { automargin: true, gridcolor: "#edf0f3", zeroline: false, fixedrange: true };
   return Plotly.react(id, traces, {
     margin: { l: 8, r: 8, t: 22, b: 8 },
@@ -80,7 +47,8 @@ function drawLoads(figures, isLive) {
     return plot("loads", title, [curve], { xaxis, yaxis, hovermode: "x" });
   }
   const color = machines.map(([name]) => (states.has(name) ? GREY : BLUE));
-  const ticktext = machines.map(([name]) => noted(name, shortened(name)));
+  const short = labels(machines.map(([name]) => name));
+  const ticktext = machines.map(([name]) => noted(name, short.get(name)));
   return plot("loads", title, [{ ...trace, type: "bar", marker: { color } }], {
     xaxis: { tickvals: trace.x, ticktext },
     yaxis,
@@ -130,7 +98,7 @@ function drawTimeline(view) {
 function drawRivals(view, norms) {
   const figures = view.diagnostics;
   const rows = [...new Map([...norms, [figures.policy, figures.norm]])].sort((a, b) => b[1] - a[1]);
-  const y = rows.map((_, place) => place);
+  const y = rows.map((_, place) => place), short = labels(rows.map(([name]) => name));
   return plot("rivals", `The ${view.objective} by policy, on the same jobs`, [{
     type: "bar", orientation: "h", y, x: rows.map(([, norm]) => norm),
     text: rows.map(([, norm]) => number(norm)), textposition: "auto", textangle: 0, hoverinfo: "text",
@@ -139,12 +107,12 @@ function drawRivals(view, norms) {
     margin: { l: 8, r: 8, t: 4, b: 8 },
     bargap: rows.length < 5 ? 0.5 : 0.15,
     xaxis: { rangemode: "nonnegative" },
-    yaxis: { tickvals: y, ticktext: rows.map(([name]) => `${inert(shortened(name))} `) },
+    yaxis: { tickvals: y, ticktext: rows.map(([name]) => `${inert(short.get(name))} `) },
   });
 }
 
-// `times` pairs names with figures where jobs finish, and `norms` each other policy with its norm.
-function drawPool(view, sentence, times, norms, isLive) {
+// `norms` pairs each other policy with its norm.
+function drawBalance(view, norms, hasTimes, isLive) {
   const figures = view.diagnostics;
   const shown = new Map([
     ["policy", figures.policy + (isLive && figures.phase ? ` (${figures.phase})` : "")],
@@ -157,19 +125,12 @@ function drawPool(view, sentence, times, norms, isLive) {
     ["ratio", figures.ratio === null ? "-" : figures.ratio.toFixed(3)],
     ["makespan", number(figures.makespan)],
   ]);
-  byId("empty").hidden = true;
-  byId("pool").hidden = false;
-  byId("sentence").textContent = sentence;
-  byId("concerns").replaceChildren(...view.concerns.map((text) => element("li", text)));
-  fillFigures("times", times ?? []);
-  byId("balance").hidden = !times;
-  byId("gap").textContent = view.gap;
-  fillFigures("figures", [...shown]);
-  fillTable("terms", [["term", "value", "meaning"], ...view.terms]);
+  byId("about-balance").hidden = !hasTimes;
+  fill("gap", `${view.gap} ${view.flow?.estimates ?? ""}`);
+  fill("figures", figureTiles([...shown]));
+  fill("terms", tableRows([["term", "value", "meaning"], ...view.terms], "<<<"));
   const hasRivals = figures.load !== "queue";
   byId("rivals-panel").hidden = !hasRivals;
   byId("timeline-panel").classList.toggle("wide", !hasRivals);
-  return Promise.all([
-    drawFlow(view.flow), drawLoads(figures, isLive), drawTimeline(view), hasRivals && drawRivals(view, norms),
-  ]);
+  return Promise.all([drawLoads(figures, isLive), drawTimeline(view), hasRivals && drawRivals(view, norms)]);
 }

@@ -4,8 +4,11 @@ from collections import Counter
 from heapq import heappush, heapreplace
 from typing import TYPE_CHECKING, Any
 
+from msgspec import to_builtins
+
 from ...diagnostics.figures import Diagnostics, Flow
-from .. import health, learned
+from .. import attention, health, learned
+from ..commands import Commands
 
 if TYPE_CHECKING:
     from ...diagnostics.flow import FlowMeter
@@ -15,10 +18,12 @@ if TYPE_CHECKING:
 _MACHINES = 24
 _LANES = 6  # in one machine's row. More jobs at once than this are drawn over each other.
 _SPANS_IN_ROW = 30
-_GROUPS, _FAILURES = 8, 5
+_ERRORS = 3
 
 
-def flow_view(card: "Scorecard", figures: Diagnostics) -> dict[str, Any] | None:
+def flow_view(
+    card: "Scorecard", figures: Diagnostics, command: Commands, now: float | None
+) -> dict[str, Any] | None:
     if (flow := figures.flow) is None:
         return None
     return {
@@ -26,8 +31,10 @@ def flow_view(card: "Scorecard", figures: Diagnostics) -> dict[str, Any] | None:
         "figures": list(health.figures_of(figures).items()),
         "fleet": health.fleet(flow),
         "schedule": _schedule(card.meter, flow),
-        "groups": health.group_table(flow, _GROUPS),
-        "failures": health.failure_table(flow)[: 1 + _FAILURES],
+        "failed": to_builtins(
+            [attention.failed(own, command, now) for own in flow.failed_jobs[:_ERRORS]]
+        ),
+        "has_more_failed": len(flow.failed_jobs) > _ERRORS,
         "costs": learned.heat_map(card.pool),
         "estimates": health.about_estimates(figures),
     }
@@ -48,7 +55,6 @@ def _schedule(meter: "FlowMeter", flow: Flow) -> dict[str, Any]:
     else:
         since = min((span.start for span in ended + running), default=flow.now)
     length = max(flow.now - since, 1e-3) if since < flow.now else 1.0
-    unit, size = health.unit_for(length)
     for span in ended + running:
         own[span.machine].append(span)
     rows = []
@@ -57,26 +63,28 @@ def _schedule(meter: "FlowMeter", flow: Flow) -> dict[str, Any]:
         lanes = min(use.slots, _LANES)
         bars = [
             {
+                "id": None if "…" in span.id else span.id,
                 "lane": lane,
-                "from": (max(span.start, since) - flow.now) / size,
-                "to": (span.end - flow.now) / size,
+                "from": max(span.start, since) - flow.now,
+                "to": span.end - flow.now,
                 "kind": span.kind,
                 "outcome": span.outcome,
                 "text": f"{span.id}: {span.outcome}, {health.duration(span.end - span.start)}",
             }
             for lane, span in _in_lanes(spans, lanes)
         ]
-        note = f"{use.running:,}/{use.slots:,} slots, {use.busy:.0%} busy"
-        note = note if use.state == "ready" else use.state
-        rows.append({"name": name, "note": note, "state": use.state, "lanes": lanes, "bars": bars})
+        slots = health.slots_in_use(use.running, use.stopping, use.slots)
+        note = f"{slots}, {use.busy:.0%} busy" if use.state == "ready" else use.state
+        row = {"name": name, "note": note, "is_unwell": health.is_unwell(use)}
+        rows.append(row | {"lanes": lanes, "bars": bars})
     kinds = Counter(span.kind for span in ended + running if span.kind)
     title = "Jobs on machines"
     if len(names) < len(flow.machines):
         title = f"Jobs on {len(names)} of the machines: those in trouble, and the busiest"
     return {
         "title": title,
-        "unit": unit,
-        "length": length / size,
+        "length": length,
+        "ticks": [*(f"−{health.duration(length * share)}" for share in (1, 0.5)), "0 s"],
         "rows": rows,
         "kinds": sorted(kind for kind, _ in kinds.most_common(6)),
     }

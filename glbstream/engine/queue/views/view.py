@@ -6,6 +6,7 @@ Times are seconds on the pool's clock, which leaves out outages and idle spells.
 import functools
 import heapq
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
@@ -57,6 +58,15 @@ class Stuck(Struct, frozen=True):
 
     jobs: int
     why: str
+    id: JobId  # of one of them
+    kind: str | None
+
+
+class KindView(Struct, frozen=True):
+    name: str  # "" for the jobs that name none
+    blocked: int
+    waiting: int
+    running: int
 
 
 class OwnerView(Struct, frozen=True):
@@ -150,6 +160,18 @@ class QueueView:
         why_stuck = functools.cache(functools.partial(look_up.why_stuck, self._state))
         for job in self._state.jobs.values():
             yield job, why_stuck(job.job_class) if job.state == WAITING else self.status_of(job).why
+
+    def kinds(self, most: int, also: Iterable[str] = ()) -> list[KindView]:
+        """Those with the most unended jobs, and then any others that are named."""
+        counts, totals = self._state.by_kind, Counter[str]()
+        for (kind, _), count in counts.items():
+            totals[kind] += count
+        first = heapq.nsmallest(most, totals, key=lambda kind: (-totals[kind], kind))
+        found = []
+        for kind in dict.fromkeys([*first, *also]):
+            blocked, running = (counts.get((kind, own), 0) for own in (BLOCKED, RUNNING))
+            found.append(KindView(kind, blocked, totals[kind] - blocked - running, running))
+        return found
 
     def owners(self, most: int) -> list[OwnerView]:
         """Those with the most unended jobs."""
@@ -300,13 +322,14 @@ class QueueView:
                 if job.turn == (line := job.line).front[0]:
                     key, count = job.job_class.key, len(line.front) + len(line.rest or ())
                     sizes[key] = sizes.get(key, (0,))[0] + count, job
-        found: dict[str, int] = {}
+        found: dict[tuple[str, str | None], tuple[int, JobId]] = {}
         for count, job in sorted(sizes.values(), key=lambda own: (-own[0], own[1].number))[
             : 4 * most
         ]:
-            why = look_up.why_stuck(state, job.job_class)
-            found[why] = found.get(why, 0) + count
-        return [Stuck(count, why) for why, count in found.items()][:most]
+            cause = look_up.why_stuck(state, job.job_class), job.event.kind
+            earlier, example = found.get(cause, (0, job.id))
+            found[cause] = earlier + count, example
+        return [Stuck(n, why, own, kind) for (why, kind), (n, own) in found.items()][:most]
 
     def warnings(self) -> list[str]:
         return list(warnings(self._state))
