@@ -20,6 +20,7 @@ from ..log.protocol import Row
 from ..telemetry.logger import logger
 from .future import Future
 
+_SILENT_SECONDS = 10.0
 _Ref = weakref.ref[Future[Any]]
 
 
@@ -33,6 +34,7 @@ class FollowedJobs(AwaitedResults):
         self._sent: dict[int, _Ref] = {}
         self._sought: dict[asyncio.Future[Result], _Ref] = {}
         self._trouble: asyncio.Future[Result] | None = None
+        self._has_heard = False
 
     @property
     def is_awaited(self) -> bool:
@@ -43,6 +45,7 @@ class FollowedJobs(AwaitedResults):
         if self._trouble is None:  # No result ends this wait, but what would end every wait does.
             self._trouble = self._open_wait(self._pool)
             self._trouble.add_done_callback(self._fail_all)
+            asyncio.get_running_loop().call_later(_SILENT_SECONDS, self._explain_silence)
         receipt = self._sender.send([row])
         receipt.add_done_callback(partial(self._expect_result, future))
         return receipt
@@ -73,7 +76,8 @@ class FollowedJobs(AwaitedResults):
             if isinstance(answer, DeadLetter):
                 self._take_refusal(ref(), answer)
                 continue
-            if doubt := self._doubts.get(self._pool):
+            if not self._has_heard and (doubt := self._doubts.get(self._pool)):
+                self._has_heard = True
                 doubt.cancel()
             if (future := ref()) and isinstance(answer, Result):
                 future.end(answer)
@@ -103,6 +107,11 @@ class FollowedJobs(AwaitedResults):
             future.fail(error)
         elif future and not wait.cancelled():
             future.end(wait.result())
+
+    def _explain_silence(self) -> None:
+        if not self._has_heard and self.is_awaited:
+            why = "The jobs may be long. Or is no worker running, or no `glbstream serve --app`?"
+            logger.warning("no result yet", pool=self._pool, why=why, see="glbstream status")
 
     def _fail_all(self, trouble: "asyncio.Future[Result]") -> None:
         error = trouble.exception()

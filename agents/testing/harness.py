@@ -42,7 +42,7 @@ from ..telemetry.counters import Counters
 from .memory_client import MemoryClient
 from .memory_log import MemoryLog, StoredRecord
 from .served_machine import ServedMachine
-from .served_tasks import ServedTasks
+from .served_tasks import PLENTY, ServedTasks
 
 
 class _CrashError(Exception):
@@ -129,7 +129,7 @@ class Harness:
         They run in this process, as with `serve --threads`. While a future is waited for and no
         job runs, the clock moves on by itself, so that retries, delays and limits take no time.
         """
-        kinds = kinds_of(app)
+        kinds, has = kinds_of(app), PLENTY if has is None else has
         event = declaration(machine, pool=pool or app.pool, slots=slots, has=has, kinds=kinds)
         served = await self._serve(event, InThreads(app), patience)
         if all(own.app is not app for own in self._apps):

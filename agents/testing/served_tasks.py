@@ -11,6 +11,7 @@ from ..tasks.app import Tasks
 from ..tasks.connection import Connection
 from .memory_log import MemoryLog
 
+PLENTY: dict[str, float | str] = {"cpu": 256, "memory": "1TiB", "gpu": 8, "gpu_memory": "1TiB"}
 _IDLE_SECONDS = 0.01
 
 

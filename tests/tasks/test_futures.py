@@ -240,7 +240,7 @@ async def test_a_new_task_goes_only_to_machines_that_have_it(app, add, harness):
 
 async def test_a_rate_limit_holds_on_the_harness_clock(app, add, harness):
     await harness.serve_tasks(app)
-    futures = [add.options(uses=["api"]).submit(n) for n in range(10)]
+    futures = [add.options(uses=["api"], needs={"gpu": 1}).submit(n) for n in range(10)]
     assert len(await harness.results()) == 2
     assert await soon(asyncio.gather(*futures)) == [*range(10)]
 
