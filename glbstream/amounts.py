@@ -19,6 +19,7 @@ Way = tuple[tuple[str, int], ...]  # one way to run a job: what it needs, in ord
 
 _NAME = re.compile(r"[^\s=,\x00-\x1f\x7f-\x9f]{1,64}")
 _WRITTEN = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})\s*([A-Za-z]{0,3})\s*")
+_LOOSE = re.compile(r"([0-9]{1,20}(?:\.[0-9]*)?) ?(?:([kmgtp]?)(i?b?)[cn?]?|(milli))")
 _UNITS = {"": 1, "B": 1, "kB": 1000} | {
     prefix + suffix: base**power
     for power, prefix in enumerate("KMGTP", start=1)
@@ -51,6 +52,14 @@ def read_needs(
                 "less than 1, or a whole number."
             )
     return ways
+
+
+def loosely(text: str) -> float:
+    """An amount as schedulers' logs write it, where 4G is 4GiB. Raises `ValueError`."""
+    if not (parts := _LOOSE.fullmatch(text.lower())):
+        raise ValueError(f"{quoted(text)} is not an amount.")
+    base, power = 1000 if parts[3] == "b" else 1024, " kmgtp".index(parts[2] or " ")
+    return float(parts[1]) * float(base**power) / (1000 if parts[4] else 1)
 
 
 def plain(amounts: Mapping[str, int] | Way) -> dict[str, float]:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from msgspec.structs import replace
+
 from .. import limits
 from ..errors import InputError
 from ..events import Machine
@@ -95,12 +97,18 @@ class OfflineLog:
             count += len(entries)
 
     def on_given_machines(self, entries: Iterable[Entry]) -> Iterator[Entry]:
-        given = self.given_machines
+        """The sizes that --machines gives also take the place of the log's own."""
+        given = {m.name: m for own in self.settings.values() for m in own.machines}
+        given = given if self.given_machines else {}
         for entry in entries:
-            if not given or not isinstance(entry[0], Machine) or entry[0].name in given:
+            if not given or not isinstance(event := entry[0], Machine):
                 yield entry
+            elif own := given.get(event.name):
+                sizes = {"has": own.has, "slots": own.slots, "speed": own.speed}
+                sizes = {name: size for name, size in sizes.items() if size not in (None, 1)}
+                yield entry._replace(event=replace(event, **sizes)) if sizes else entry
             else:
-                self._left_out.add(entry[0].name)
+                self._left_out.add(event.name)
 
     def _entries(self) -> Iterable[Entry]:
         entries = self._read_source()

@@ -54,7 +54,11 @@ Load = Annotated[
     ),
 ]
 Machines = Annotated[
-    str | None, pool_option("NAMES|N", "Names with commas, or a count. Default: those in the log.")
+    str | None,
+    pool_option(
+        "NAMES|N",
+        "Names with commas, or a count, with any sizes: 4:cpu=32:gpu=2. Default: those in the log.",
+    ),
 ]
 Seed = Annotated[str | None, pool_option("N", "Seeds all that is drawn at random. Default: 0.")]
 

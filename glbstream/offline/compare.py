@@ -14,11 +14,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from .. import limits
+from .. import codec, limits
+from ..codec.wire_types import UNCHECKED_TYPES
 from ..diagnostics.figures import Diagnostics
 from ..diagnostics.scorecard import Scorecard
 from ..errors import InputError
-from ..events import Done, Job, Machine
+from ..events import Done, Event, Job, Machine, Rejection
 from ..numeric.norms import norm
 from ..settings import PoolSettings, settings_of
 from ..settings.pool import Load
@@ -194,11 +195,17 @@ def _may_aim(settings: PoolSettings) -> bool:
     return settings.load == "total" and math.isfinite(settings.p)
 
 
-def held(entries: Iterable[Entry], purpose: str) -> list[Entry]:
-    """A log in memory, without its payloads, or a refusal if it is too large for that."""
+def held(entries: Iterable[Entry], purpose: str, is_queue: bool = False) -> list[Entry]:
+    """A log in memory, without its payloads, or a refusal if it is too large for that.
+
+    Fields that its pool would ignore for their type are left out.
+    """
     kept, costs = [], 0
     for event, line, time in entries:
         costs += 5
+        if type(event) in UNCHECKED_TYPES and not isinstance(event, Rejection):
+            read = codec.checked(event)[0]
+            event = read if is_queue or not isinstance(read, Rejection) else _plain(event)
         if isinstance(event, Job):
             costs += costs_in(event)
             event = replace(event, payload=None)
@@ -211,6 +218,15 @@ def held(entries: Iterable[Entry], purpose: str) -> list[Entry]:
             )
         kept.append(Entry(event, line, time))
     return kept
+
+
+def _plain(event: Event) -> Event:
+    """Without the fields of a queue pool, which any other ignores, whatever they hold."""
+    if isinstance(event, Job):
+        return Job(event.id, event.cost, event.costs, event.options, event.pool)
+    if isinstance(event, Machine):
+        return Machine(event.name, event.group, event.speed, event.state, event.topic, event.pool)
+    return Done(event.id, event.pool) if isinstance(event, Done) else event
 
 
 def by_arrival(entries: Sequence[Entry]) -> list[Entry]:

@@ -67,10 +67,12 @@ def _rehearse(
         pool.is_deciding = own is not None and own.load != "queue"
 
     pools = Pools({name: _plain(own) for name, own in settings.items()}, topics, start)
-    unplaced = Counter[str]()
+    unplaced, is_queue = Counter[str](), all(own.load == "queue" for own in settings.values())
     declared, homeless, offset = set(), set(), 0
     for batch in batches(log()):
         events, _, times = zip(*batch, strict=True)
+        if is_queue:  # A job with needs would teach a total pool no machine's name.
+            events = tuple(replace(e, needs=None) if getattr(e, "needs", 0) else e for e in events)
         offsets = range(offset, offset := offset + len(batch))
         declared |= {event.pool for event in events if isinstance(event, Machine)}
         for output in pools.apply(Inputs.of(events, offsets, times)).outputs:

@@ -162,8 +162,7 @@ def settings_of(pools: Mapping[str, PoolSettings], name: str) -> PoolSettings | 
 
 def _machine_tables(machines: Any, where: str) -> list[Any]:
     if isinstance(machines, str):
-        counted = re.fullmatch(r"\s*[-+]?[0-9]{1,18}\s*", machines)
-        machines = int(machines) if counted else [name.strip() for name in machines.split(",")]
+        return [own for item in machines.split(",") for own in _flag_tables(item, machines, where)]
     if isinstance(machines, int):
         if not 1 <= machines <= limits.MACHINES:
             raise InputError(f"{where}machines: give a count from 1 to {limits.MACHINES:,}.")
@@ -175,6 +174,19 @@ def _machine_tables(machines: Any, where: str) -> list[Any]:
         if isinstance(table, Mapping):
             check_keys(table, MachineSettings, f"{where}machines: ")
     return tables
+
+
+def _flag_tables(item: str, whole: str, where: str) -> list[dict[str, Any]]:
+    """A name or, if it is alone, a count. Sizes may follow, as in 4:cpu=32:memory=64GiB."""
+    name, *pairs = re.split(r":(?=[^:=]+=)", item.strip())
+    has = dict(pair.split("=", 1) for pair in pairs)
+    fields: dict[str, Any] = {
+        key: has.pop(key) for key in ("slots", "speed", "group") if key in has
+    }
+    if has:  # Unless slots are given, the resources are what limits.
+        fields = {"has": has, "slots": limits.SLOTS} | fields
+    is_count = item == whole and re.fullmatch(r"[-+]?[0-9]{1,18}", name)
+    return [own | fields for own in _machine_tables(int(name) if is_count else [name], where)]
 
 
 def pool_tables(pools: Any, where: str) -> dict[str, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """`compare` on a history: reading it, and saying how far its estimates can be trusted."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 from msgspec.structs import replace
 
 from ... import limits
+from ...amounts import GPU, GPU_MEMORY
 from ...errors import InputError
 from ...events import Job
 from ...offline import SHARED_QUEUE
 from ...offline.compare import Result, by_arrival
 from ...offline.history import History
-from ...offline.history.as_it_ran import as_it_ran, measured, most_at_once
+from ...offline.history.as_it_ran import as_it_ran, measured, member_of, most_at_once, needs_of
 from ...offline.simulation import Response, Simulation
+from ...offline.simulation.assumptions import beyond_shared_queue, within_settings
 from ...settings import MachineSettings, PoolSettings, settings_of
 from ...text import quoted
 from ...traces import Entry
@@ -67,21 +70,24 @@ class HistoryLog:
         return {"history": {"saving": saved} | errors_of(self._fit)}
 
     def _simulated(self) -> Response:
-        """With no choice, a shared queue gives each machine its own jobs in order of arrival."""
-        settings, entries = self._log.settings["default"], list(self._history.as_it_ran())
+        """With no choice, each machine runs its own jobs in order of arrival."""
+        pools, settings = self._log.settings, self._log.settings["default"]
+        entries = within_settings(list(self._history.as_it_ran()), pools, lambda _: None)
         simulation = Simulation(by_arrival(entries), self._noise, settings.seed)
-        return simulation.timings(settings, SHARED_QUEUE).response()
+        is_bound = settings.load == "queue" and beyond_shared_queue(entries, pools)
+        return simulation.timings(settings, "cheapest" if is_bound else SHARED_QUEUE).response()
 
     def _measured(self) -> Response | None:
-        runs = [run for run in _runs(self._entries) if run[1] is not None and run[2] is not None]
-        arrivals = [arrival or 0.0 for _, arrival, _, _ in runs]
-        ends = [max(start or 0.0, arrival or 0.0) + seconds for _, arrival, start, seconds in runs]
+        runs = [
+            (job, arrival, max(start, arrival) + seconds, seconds)
+            for job, _, arrival, start, seconds in _runs(self._entries)
+            if arrival is not None and start is not None
+        ]
         # Plain numbers in another unit than seconds cannot be added to the running times.
-        is_in_seconds = not self._log.options.cost_unit or min(arrivals, default=0) > 1e9
+        is_in_seconds = not self._log.options.cost_unit or all(run[1] > 1e9 for run in runs)
         if len(runs) < 0.9 * self._fit.runs or not runs or not is_in_seconds:
             return None
-        slots = sum(machine.slots for machine in self._history.machines)
-        return measured(arrivals, ends, sum(run[3] for run in runs), slots)
+        return measured(runs, [member_of(machine) for machine in self._history.machines])
 
     def _thinness(self) -> str | None:
         if len(self._history.machines) < 2:
@@ -121,25 +127,41 @@ class HistoryLog:
         return f"Give more runs of the same kinds on several machines{explain}."
 
 
-def _runs(entries: Sequence[Entry]) -> Iterator[tuple[str, float | None, float | None, float]]:
-    """Each job's machine, arrival, start and seconds."""
+def _runs(entries: Sequence[Entry]) -> Iterator[tuple[Job, str, float | None, float | None, float]]:
+    """Each job, with its machine, arrival, start and seconds."""
     for event, _, arrival in entries:
         if isinstance(event, Job):
             [(machine, seconds)] = (event.costs or {}).items()
-            yield machine, arrival, (event.payload or {}).get("start"), seconds
+            yield event, machine, arrival, (event.payload or {}).get("start"), seconds
 
 
 def _machines(entries: Sequence[Entry]) -> tuple[MachineSettings, ...]:
-    """Each has as many slots as it is seen to run jobs at once."""
-    spans: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
-    for machine, _, start, seconds in _runs(entries):
-        spans[machine] += [] if start is None else [(start, seconds)]
-    slots = {name: min(most_at_once(spans[name]), limits.SLOTS) for name in sorted(spans)}
-    if (most := max(slots.values(), default=1)) > 1:
+    """Each has as many slots, and as much of each resource, as it is seen to use at once."""
+    uses: dict[str, defaultdict[str, list[tuple[float, float, float]]]] = {}
+    is_timed = any(run[3] is not None for run in _runs(entries))
+    for job, machine, _, start, seconds in _runs(entries):
+        own = uses.setdefault(machine, defaultdict(list))
+        for name, amount in (needs_of(job) | {"": 1} if is_timed else {}).items():
+            # Cards do not pool their memory, so only the largest need of that counts.
+            is_alone = start is None or name == GPU_MEMORY
+            own[name].append((start or 0.0, 0.0 if is_alone else seconds, amount))
+    machines = []
+    for machine, own in sorted(uses.items()):
+        has = {name: most_at_once(runs) for name, runs in own.items()}
+        slots = min(int(has.pop("", 1)), limits.SLOTS)
+        has |= {GPU: min(math.ceil(has[GPU]), limits.CARDS)} if GPU in has else {}
+        machines.append(MachineSettings(machine, slots=slots, has=dict(has) or None))
+    if (most := max((machine.slots for machine in machines), default=1)) > 1:
         warn(
             f"Each machine is given as many slots as it ran jobs at once, which is up to {most:,}."
         )
-    return tuple(MachineSettings(name, slots=count) for name, count in slots.items())
+    if names := sorted({name for machine in machines for name in machine.has or ()}):
+        warn(
+            f"Each machine is taken to have as much {', '.join(map(quoted, names[:5]))} as its "
+            'jobs needed at once. Give true sizes as "has" in the settings, or as in --machines '
+            "a:cpu=32,b:cpu=8."
+        )
+    return tuple(machines)
 
 
 def _read(log: OfflineLog) -> tuple[list[Entry], History]:

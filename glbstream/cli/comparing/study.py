@@ -15,6 +15,7 @@ from ...offline.counting_pass import Rereadable
 from ...offline.history.as_it_ran import as_it_ran
 from ...offline.history.own_log import OwnLog
 from ...offline.simulation import Simulation, without_costs
+from ...offline.simulation.assumptions import beyond_shared_queue, within_settings
 from ...offline.what_if import Change
 from ...settings import PoolSettings, settings_of
 from ...text import quoted
@@ -26,6 +27,7 @@ from .own_log import OwnPast
 from .past import Finding, Past
 
 _NO_CHANGE = Change()
+_STAND_IN = "least-loaded"
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,15 @@ class Study:
         own: OwnLog | None = None,
     ) -> None:
         self._log, self._request, self._settings = log, request, settings
-        self._read = entries if callable(entries) else lambda: entries
         self._own, self.past = own, OwnPast(own) if own else past
         self._load = load = next(iter(settings.values())).load
         in_memory = () if callable(entries) else entries
         jobs = [entry.event for entry in in_memory if isinstance(entry.event, Job)]
         self._is_timed = load != "total" and any(entry.time is not None for entry in in_memory)
         self._is_simulated = load == "queue" or self._is_timed
+        if self._is_simulated:
+            in_memory = within_settings(in_memory, settings, warn)
+        self._read = entries if callable(entries) else lambda: in_memory
         self._lacks_costs = (
             not own
             and load == "queue"
@@ -72,6 +76,14 @@ class Study:
         self._names = list(dict.fromkeys(names + self._in_use)) if own or request.change else names
         if jobs:
             self._announce()
+        unheeded = beyond_shared_queue(in_memory, settings) if load == "queue" else []
+        if unheeded and SHARED_QUEUE in self._names:
+            fault = f"{SHARED_QUEUE} takes no heed of the log's {', '.join(map(quoted, unheeded))}"
+            if request.current == SHARED_QUEUE:
+                raise InputError(f"--policy: {fault}. Name another, such as {_STAND_IN}.")
+            warn(f"{fault}, so {_STAND_IN} stands in for it.")
+            names = [_STAND_IN if name == SHARED_QUEUE else name for name in self._names]
+            self._names = list(dict.fromkeys(names))
         if not self._is_simulated:
             self._names = [name for name in self._names if name != SHARED_QUEUE] or self._in_use
 
@@ -145,7 +157,9 @@ class Study:
             if self._lacks_costs:
                 seconds = lambda job, machine, start: 1 / machine.speed  # noqa: E731
             told = without_costs if request.hide_costs else None
-            simulation = Simulation(by_arrival(list(entries)), request.noise, seed, told, seconds)
+            peak = (lambda job: job.payload.memory) if own else None
+            in_order = by_arrival(list(entries))
+            simulation = Simulation(in_order, request.noise, seed, told, seconds, peak)
             comparison.simulate(simulation, request.track, own.latency if own else 0.0)
         elif request.shuffles:
             entries = held(entries, "--shuffles")
@@ -189,7 +203,7 @@ def studies(log: OfflineLog, request: Request, past: Past | None) -> Iterator[St
                 log.keep()
             yield Study(log, request, settings_here, functools.partial(read, load), past)
             continue
-        entries = held(read(load), f"--load {load}")
+        entries = held(read(load), f"--load {load}", is_queue=load == "queue")
         own_logs = list(_own_logs(log, entries))
         for own in own_logs:
             fleet = list(log.on_given_machines(own.entries()))

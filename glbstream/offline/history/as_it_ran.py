@@ -1,16 +1,21 @@
 """What really happened, in the form of a policy's result, so that it can stand beside them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
+from ... import amounts
+from ...errors import InputError
 from ...events import Job
-from ...settings import PoolSettings
+from ...kernel.fleet import Member
+from ...settings import MachineSettings, PoolSettings
 from ...traces import Entry
 from .. import AS_IT_RAN
 from ..compare import Comparison, Result, Spread
 from ..simulation import Response
+from ..simulation.timings import utilisation
 
 
 def as_it_ran(
@@ -47,18 +52,37 @@ def as_it_ran(
     return results
 
 
-def measured(arrivals: Sequence[float], ends: Sequence[float], work: float, slots: int) -> Response:
+def measured(
+    runs: Sequence[tuple[Job, float, float, float]], machines: Collection[Member]
+) -> Response:
+    """From each job, with its arrival, its end and its seconds."""
+    _, arrivals, ends, seconds = zip(*runs, strict=True)
     times, span = np.subtract(ends, arrivals), max(ends) - min(arrivals)
-    share = work / (slots * span) if slots and span else 0.0
+    uses = ((needs_of(job), took) for job, _, _, took in runs if job.needs)
+    share = utilisation(sum(seconds), uses, machines, span)
     return Response(float(times.mean()), float(np.quantile(times, 0.99)), share)
 
 
-def most_at_once(runs: Iterable[tuple[float, float]]) -> int:
-    """From each run's start and seconds. Clocks are rounded, so a slight overlap does not count."""
+def needs_of(job: Job) -> dict[str, float]:
+    """The amounts that a job's first way of running names."""
+    with contextlib.suppress(InputError):
+        way = amounts.read_needs(job.needs or {})[0]
+        return {name: amount for name, amount in amounts.plain(way).items() if amount > 0}
+    return {}
+
+
+def most_at_once(runs: Collection[tuple[float, float, float]]) -> float:
+    """From each run's start, seconds and amount. Clocks are rounded, so slight overlaps pass."""
     steps = sorted(
         step
-        for start, seconds in runs
+        for start, seconds, amount in runs
         if seconds > 0
-        for step in ((start, 1), (start + seconds - min(1.0, seconds / 4), -1))
+        for step in ((start, amount), (start + seconds - min(1.0, seconds / 4), -amount))
     )
-    return int(np.cumsum([change for _, change in steps]).max(initial=1))
+    largest = max((amount for _, _, amount in runs), default=1)
+    return round(float(np.cumsum([change for _, change in steps]).max(initial=largest)), 3)
+
+
+def member_of(machine: MachineSettings) -> Member:
+    has = amounts.read_has(machine.has or {}) or None
+    return Member(machine.name, machine.group, machine.speed, slots=machine.slots, has=has)

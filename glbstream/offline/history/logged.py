@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ...codec.wire_types import UNCHECKED_TYPES
+from ... import codec
 from ...events import Cancel, Done, Event, Job, JobId, Rejection
 from ...settings import PoolSettings, settings_of
 
@@ -30,7 +30,8 @@ class LoggedJobs:
 
     def take(self, event: Event | Rejection, offset: int) -> LoggedJob | None:
         """The job that an event begins or tells of. None if the event changes no job."""
-        if not isinstance(event, Job | Done | Cancel) or type(event) in UNCHECKED_TYPES:
+        event = event if isinstance(event, Rejection) else codec.checked(event)[0]
+        if not isinstance(event, Job | Done | Cancel):
             return None
         logged = self.open.get(key := (event.pool, event.id))
         if isinstance(event, Job):

@@ -5,11 +5,12 @@ it takes the time that was measured. Elsewhere that is scaled by how the two mac
 """
 
 import bisect
+import contextlib
 import functools
 import math
 import statistics
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from heapq import heapreplace
 
@@ -17,13 +18,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from ... import limits
-from ...codec.wire_types import UNCHECKED_TYPES
-from ...events import Cancel, Done, Heartbeat, Job, Machine, Rejection
+from ...errors import InputError
+from ...events import Cancel, Done, Heartbeat, Job, JobId, Machine, Pause, Rejection, Resume
 from ...kernel.fleet import Member
 from ...settings import PoolSettings
 from ...traces import Entry
 from ..simulation import Response
-from .as_it_ran import measured, most_at_once
+from .as_it_ran import measured, member_of, most_at_once
 from .fit import PastRun, best_fit
 from .logged import LoggedJobs
 from .presence import machine_entries, spells_in
@@ -40,6 +41,7 @@ class Ran:
     seconds: float  # NaN until it is known
     machine: Member | None
     attempts: int
+    memory: float | None  # its peak
 
 
 class OwnLog:
@@ -60,12 +62,11 @@ class OwnLog:
         self.is_timed = any(entry.time is not None for entry in entries)
         self.runs: list[Ran] = []
         self.jobs = 0  # in the log, whether or not they ended
-        self._members = {
-            m.name: Member(m.name, m.group, m.speed, slots=m.slots) for m in settings.machines
-        }
+        self._members = {each.name: member_of(each) for each in settings.machines}
         self._undeclared: set[str] = set()
         self._declared: list[Entry] = []
         self._faults: list[Entry] = []
+        self._pauses: list[Entry] = []
         entries = _with_times(entries)
         self._follow(entries, functools.cache(placed))
         self.unreported = sum(math.isnan(run.seconds) for run in self.runs)
@@ -84,15 +85,30 @@ class OwnLog:
 
     def entries(self) -> list[Entry]:
         """For a simulation, in order of time. Each job has its `Ran` as its payload."""
-        jobs = [Entry(replace(run.job, payload=run), run.line, run.arrival) for run in self.runs]
         first = min((run.arrival for run in self.runs), default=0.0)
-        fleet = [
+        others = [
             Entry(e, line, first if time is None else max(time, first))
-            for e, line, time in self._fleet
+            for e, line, time in self._fleet + self._pauses
         ]
-        timed = sorted(fleet + jobs, key=lambda entry: entry.time or 0.0)
+        if self._pauses:  # Each of these jobs did run, so a last pause must not hold one for ever.
+            others.append(Entry(Resume(pool=self.pool), 0, max(run.end for run in self.runs)))
+        timed = sorted([*others, *self._jobs()], key=lambda entry: entry.time or 0.0)
         entries = self._faults + timed
         return entries if self.is_timed else [entry._replace(time=None) for entry in entries]
+
+    def _jobs(self) -> Iterator[Entry]:
+        """An id that was used again gets a new one, and `after` names only jobs that are here."""
+        runs, uses = sorted(self.runs, key=lambda run: run.line), Counter[JobId]()
+        ids = {run.job.id for run in runs}
+
+        def latest(job_id: JobId) -> JobId:
+            return job_id if uses[job_id] < 2 else f"{job_id!r}#{uses[job_id]}"
+
+        for run in runs:
+            after = [latest(each) for each in run.job.after or () if each in ids] or None
+            uses[run.job.id] += 1
+            job = replace(run.job, id=latest(run.job.id), payload=run, after=after, retry_of=None)
+            yield Entry(job, run.line, run.arrival)
 
     def seconds(self, like: Mapping[str, str]) -> Callable[[Job, Member, float], float]:
         """The true times. `like` names the machine of the log that each new one resembles."""
@@ -110,10 +126,8 @@ class OwnLog:
 
     def response(self) -> Response:
         """As it ran."""
-        runs = self.runs
-        ends = [max(run.end, run.arrival + run.seconds) for run in runs]
-        slots = sum(member.slots for member in self._members.values())
-        return measured([run.arrival for run in runs], ends, sum(r.seconds for r in runs), slots)
+        runs = [(r.job, r.arrival, max(r.end, r.arrival + r.seconds), r.seconds) for r in self.runs]
+        return measured(runs, self._members.values())
 
     @property
     def machines_used(self) -> int:
@@ -132,15 +146,16 @@ class OwnLog:
         jobs = LoggedJobs({self.pool: self.settings})
         for place, entry in enumerate(entries):
             event = entry.event
-            if type(event) in UNCHECKED_TYPES and self.settings.load != "queue":
-                event = _without_queue_fields(event)
-            elif isinstance(event, Cancel):  # Offsets are not at hand, so it goes by the id alone.
+            if isinstance(event, Cancel):  # Offsets are not at hand, so it goes by the id alone.
                 event = Cancel(event.id, event.pool)
-            if isinstance(event, Rejection) or type(event) in UNCHECKED_TYPES:
+            if isinstance(event, Rejection):
                 self._faults.append(entry._replace(time=None))
+            elif isinstance(event, Pause | Resume):
+                self._pauses.append(entry)
             elif isinstance(event, Machine):
                 old = self._members.get(event.name) or Member(event.name)
-                self._members[event.name] = old.changed_by(event)
+                with contextlib.suppress(InputError):  # The simulated pool will reject it too.
+                    self._members[event.name] = old.changed_by(event)
                 self._undeclared.discard(event.name)
                 self._declared.append(Entry(event, entry.line, entry.time))
             elif isinstance(event, Heartbeat):
@@ -160,6 +175,7 @@ class OwnLog:
                             seconds=math.nan if times[-1] is None else sum(filter(None, times)),
                             machine=self._member(name) if name else None,
                             attempts=len(times) + (event.error is not None),
+                            memory=event.memory,
                         )
                     )
 
@@ -194,8 +210,8 @@ class OwnLog:
     def _fleet_entries(self, entries: Sequence[Entry], is_fleet_given: bool) -> list[Entry]:
         settings, runs = self.settings, self._by_machine()
         for name in sorted(self._undeclared):
-            spans = ((run.end - run.seconds, run.seconds) for run in runs.get(name, ()))
-            slots = min(most_at_once(spans), limits.SLOTS) if self.is_timed else 1
+            spans = [(run.end - run.seconds, run.seconds, 1) for run in runs.get(name, ())]
+            slots = min(int(most_at_once(spans)), limits.SLOTS) if self.is_timed else 1
             self._members[name] = Member(name, slots=slots)
             self._declared.insert(0, Entry(Machine(name, pool=self.pool, slots=slots), 0, None))
         is_watched = self.is_timed and settings.load == "queue" and settings.machine_timeout
@@ -230,13 +246,17 @@ class OwnLog:
 
     def _overhead(self) -> float:
         """The usual time that a job's assignment and its report spend on their way."""
-        gaps = []
+        gaps, ended = [], {run.job.id: run.end for run in self.runs}
+        resumed = sorted(entry.time or 0.0 for entry in self._pauses)
         for runs in self._by_machine().values() if self.is_timed else ():
-            ends = sorted(run.end for run in runs)
+            # A job starts on its arrival, on an end here or of a parent, or when a pause is over.
+            causes = sorted([*(run.end for run in runs), *resumed])
             for run in runs:
-                start = run.end - run.seconds
-                earlier = bisect.bisect_right(ends, min(start + run.seconds / 20, run.end - 1e-9))
-                gaps.append(start - max([run.arrival, *ends[earlier - 1 : earlier]]))
+                start, job = run.end - run.seconds, run.job
+                if not job.uses:
+                    at = bisect.bisect_right(causes, min(start + run.seconds / 20, run.end - 1e-9))
+                    parents = (ended.get(each, -math.inf) for each in job.after or ())
+                    gaps.append(start - max([run.arrival, *causes[at - 1 : at], *parents]))
         return max(round(statistics.median(gaps or [0.0]), 6), 0.0)
 
     def _past_runs(self) -> list[PastRun]:
@@ -283,13 +303,3 @@ def _with_times(entries: Sequence[Entry]) -> list[Entry]:
     """An entry with no time has that of the one before it."""
     last = next((entry.time for entry in entries if entry.time is not None), 0.0)
     return [Entry(e, line, last := last if time is None else time) for e, line, time in entries]
-
-
-def _without_queue_fields(event: object) -> Job | Done | Machine:
-    """Any other pool ignores those, whatever they hold."""
-    if isinstance(event, Job):
-        return Job(event.id, event.cost, event.costs, event.options, event.pool)
-    if isinstance(event, Machine):
-        return Machine(event.name, event.group, event.speed, event.state, event.topic, event.pool)
-    assert isinstance(event, Done)
-    return Done(event.id, event.pool)

@@ -20,7 +20,7 @@ from .. import SHARED_QUEUE
 from ..replay import TOPICS, Run
 from .placed import PlacedMachines
 from .queued import QueuedMachines
-from .script import Script, Seconds, Told, without_costs
+from .script import Peak, Script, Seconds, Told, without_costs
 from .timings import Response, Timings
 
 __all__ = ["Outcome", "Response", "Simulation", "Timings", "response_times", "without_costs"]
@@ -36,7 +36,7 @@ class Simulation:
 
     The log's jobs hold the truth. A job takes `seconds(job, machine, start)`, or else its cost
     there over the machine's speed, times a lognormal factor of mean 1 and shape `noise`. The pool
-    is given `told(job)`, or else the job itself.
+    is given `told(job)`, or else the job itself. `peak(job)` is the memory that it reports.
     """
 
     def __init__(
@@ -46,8 +46,9 @@ class Simulation:
         seed: int = 0,
         told: Told | None = None,
         seconds: Seconds | None = None,
+        peak: Peak | None = None,
     ) -> None:
-        self.script = Script(entries, noise, seed, told, seconds)
+        self.script = Script(entries, noise, seed, told, seconds, peak)
 
     def run(
         self,
@@ -70,7 +71,8 @@ class Simulation:
             placed.drive(run, entries)
         ran = placed.finish() | queued.ran
         timings = {
-            name: Timings.of(rows, script, run.pools[name].fleet) for name, rows in ran.items()
+            name: Timings.of(rows, script, run.pools[name].fleet, queued.granted)
+            for name, rows in ran.items()
         }
         return Outcome(run, {name: own for name, own in timings.items() if own.jobs})
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from msgspec.structs import replace
 
 from ...errors import InputError
-from ...events import Job, Machine, Rejection
+from ...events import Job, Machine, Pause, Rejection, Resume
 from ...kernel.fleet import Member
 from ...settings import PoolSettings, settings_of
 from ...text import quoted
@@ -14,6 +14,7 @@ from ...traces import Entry
 
 Told = Callable[[Job], Job]
 Seconds = Callable[[Job, Member, float], float]  # of a job that starts on a machine at a time
+Peak = Callable[[Job], float | None]  # the memory that a job's report gives
 _OPTIONS = 'A queue pool runs a job on one machine. For "options", use load = "open".'
 
 
@@ -22,7 +23,7 @@ class Script:
 
     Times count from the first arrival, which keeps the digits of short jobs. An entry with no time,
     or an earlier one than the last, comes with the entry before it. Every job runs to its end, so
-    only a log's jobs and machine events are kept, and a job's delay and deadlines are dropped.
+    only a log's jobs, machines and pauses are kept, and a job's delay and deadlines are dropped.
     """
 
     def __init__(
@@ -32,16 +33,18 @@ class Script:
         seed: int,
         told: Told | None,
         seconds: Seconds | None,
+        peak: Peak | None = None,
     ) -> None:
         self.jobs: list[Job] = []
         self.arrivals: list[float] = []
         self.lines: list[int] = []
         self.is_as_told = told is None and seconds is None  # but for the noise
         self._told, self._seconds = told, seconds or plain_seconds
+        self.peak = peak
         self._entries: list[Entry] = []
         origin, now = None, 0.0
         for event, line, time in entries:
-            if not isinstance(event, Job | Machine | Rejection):
+            if not isinstance(event, Job | Machine | Pause | Resume | Rejection):
                 continue
             if time is not None:
                 origin = time if origin is None else origin

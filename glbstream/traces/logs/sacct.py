@@ -91,18 +91,19 @@ def sacct_fields(job: dict[str, Any]) -> dict[str, Any]:
         return found[0] if isinstance(found, list) and found else found
 
     allocated = field_at(job, "tres.allocated")
-    cpus = [
-        each.get("count")
+    counts = {
+        field_at(each, "name") or field_at(each, "type"): field_at(each, "count")
         for each in (allocated if isinstance(allocated, list) else [])
-        if field_at(each, "type") == "cpu"
-    ]
+        if isinstance(field_at(each, "name") or field_at(each, "type"), str)
+    }
     return {
         "JobID": value("job_id"),
         "JobName": value("name"),
         "Submit": value("time.submission"),
         "Start": value("time.start"),
         "Elapsed": value("time.elapsed"),
-        "AllocCPUS": cpus[0] if cpus else value("required.CPUs"),
+        "AllocCPUS": counts.get("cpu") or value("required.CPUs"),
+        "AllocTRES": f"mem={counts.get('mem', 0)}M,gpu={counts.get('gpu', 0)}",
         "State": value("state.current"),
         "NodeList": value("nodes"),
     } | job

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from ...events import Job
+from ...events import Amounts, Job
 from ...text import quoted
 from ..cells.repeats import Repeats, distinct
 from ..raw.lines import Lines
@@ -33,7 +33,7 @@ def read_swf(lines: Lines, reading: Reading) -> Iterator[Entry]:
         if not (fields := _fields(text)):
             continue
         try:
-            cost = _cost(fields, reading.needs.seconds)
+            cost, processors = _cost(fields, reading.needs.seconds)
             timed = reading.needs.arrival or _NUMBER.fullmatch(fields[_SUBMIT])
             submit = _number(fields, _SUBMIT, "submit time") if timed else -1
         except BadRow as bad:
@@ -43,7 +43,9 @@ def read_swf(lines: Lines, reading: Reading) -> Iterator[Entry]:
         if count > 1 and fields[_STATUS] in _PARTIAL_RUN:
             reading.warn("Partial runs (status 2 to 4) are skipped: their job's line sums them.")
             continue
-        job = Job(distinct(fields[_ID], count, reading), cost)
+        is_queued = reading.needs.seconds and not reading.needs.cost and processors > 0
+        needs: Amounts | None = {"cpu": processors} if is_queued else None
+        job = Job(distinct(fields[_ID], count, reading), cost, needs=needs)
         yield checked(job, line, submit if submit >= 0 else None)
 
 
@@ -52,18 +54,18 @@ def _fields(text: str) -> list[str]:
     return [] if text.lstrip().startswith("#") else text.partition(";")[0].split()
 
 
-def _cost(fields: list[str], is_time: bool) -> float:
+def _cost(fields: list[str], is_time: bool) -> tuple[float, float]:
     if len(fields) < _FIELDS:
         raise BadRow(f"The row has {len(fields)} of SWF's {_FIELDS} columns. Put -1 for unknowns.")
     run_time = _number(fields, _RUN_TIME, "run time")
     if run_time < 0:
         raise BadRow("The run time (column 4) is unknown. Give seconds, or remove the row.")
-    processors = 1 if is_time else _number(fields, _PROCESSORS, "processor count")
+    processors = _number(fields, _PROCESSORS, "processor count")
     if processors < 0:
         processors = _number(fields, _REQUESTED, "processor request")
-    if processors < 0 and run_time:
+    if processors < 0 and run_time and not is_time:
         raise BadRow("The processors (columns 5 and 8) are unknown. Give one, or remove the row.")
-    return run_time * abs(processors)
+    return run_time if is_time else run_time * abs(processors), processors
 
 
 def _number(fields: list[str], index: int, name: str) -> float:

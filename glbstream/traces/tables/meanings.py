@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from ..reading import Reading
 from .machines import is_fleet, is_text, machine_columns
+from .needs import NeedColumns, need_columns
 from .table import ID_NAMES, Table, key
 
 COLUMN_NAMES = frozenset([*ID_NAMES, "cost", "machine", "pool", "arrival"])
@@ -34,6 +35,7 @@ class Meanings:
     began: int | None = None  # in a history, when each run started
     machines: dict[str, int] = field(default_factory=dict)
     queue: dict[str, int] = field(default_factory=dict)
+    needs: NeedColumns = field(default_factory=dict)
     payload: list[int] = field(default_factory=list)
 
     @property
@@ -44,7 +46,7 @@ class Meanings:
     @property
     def used(self) -> set[int]:
         single = (index for index in vars(self).values() if isinstance(index, int))
-        return {*single, *self.machines.values(), *self.queue.values(), *self.payload}
+        return {*single, *self.machines.values(), *self.queue.values(), *self.needs, *self.payload}
 
 
 def meanings_of(table: Table, reading: Reading) -> Meanings:
@@ -59,7 +61,9 @@ def meanings_of(table: Table, reading: Reading) -> Meanings:
     }
     meanings = Meanings()
     vars(meanings).update(table.fixed | ({"cost": None} if options.names_cost else {}) | given)
+    is_simulated = reading.needs.seconds and not reading.needs.cost
     if table.fixed:
+        meanings.needs = need_columns(table, meanings.used) if is_simulated else {}
         return meanings
 
     def find(*names: str) -> int | None:
@@ -83,6 +87,12 @@ def meanings_of(table: Table, reading: Reading) -> Meanings:
         meanings.machines = _under(table, "costs")
         if [key(name) for name in table.header[-2:]] == ["variable", "value"]:
             meanings.machine, meanings.cost = table.width - 2, table.width - 1  # pandas.melt
+    # With no cost, columns such as cpu and gpu are machines.
+    if is_simulated and meanings.costs:
+        meanings.needs = need_columns(table, meanings.used)
+        for name in ("after", "uses", "batch", "owner") if is_queued else ():
+            if (i := find(name)) is not None and (name == "after" or is_text(table, i)):
+                meanings.queue[name] = i
 
     used = meanings.used
     unused = [i for i in range(len(table.header)) if i not in used and not _is_padding(table, i)]

@@ -12,9 +12,11 @@ from ..cells.repeats import Repeats, distinct
 from ..cells.times import Times
 from ..reading import BadRow, Reading, Skipped
 from .meanings import meanings_of
+from .needs import needs_in
 from .table import Table, key
 
 _LIST_OF_ONE = re.compile(r"""\[\s*['"]?([^,'"]*?)['"]?\s*\]""")
+_ITEM = re.compile(r"""[^\s,;'"\[\]]+""")
 _SEVERAL = re.compile(r"\[.*,.*\]|.*\[\d+[-,][-,\d]*\].*|[^\s,]+(?:, ?[^\s,]+)+")
 
 
@@ -96,10 +98,20 @@ class Parts:
         if columns.kind is not None and row[columns.kind]:
             fields["kind"] = row[columns.kind][: limits.NAME_CHARS]
         for name, index in columns.queue.items():
-            if not is_absent(cell := row[index]):
+            if name in ("after", "uses"):
+                listed = self.table.values(row, [index]).get(self.table.header[index])
+                names = listed if isinstance(listed, list) else _ITEM.findall(row[index])
+                fields[name] = [str(each) for each in names if not is_absent(str(each))] or None
+            elif not is_absent(cell := row[index]):
                 # A pool that is not a queue ignores these, whatever they hold.
-                number = None if name == "affinity" else self.numbers.value(cell)
+                number = (
+                    None if name in ("affinity", "batch", "owner") else self.numbers.value(cell)
+                )
                 fields[name] = cell if number is None else _whole(number)
+        try:
+            fields["needs"] = needs_in(row, columns.needs, self.numbers) or None
+        except ValueError:
+            self.reading.tally["Jobs whose needs cannot be read are taken to have none"] += 1
         if columns.payload:
             values = self.table.values(row, columns.payload)
             fields["payload"] = values.get("payload", values)
@@ -145,9 +157,11 @@ class Parts:
             text = f"with {self.table.cost_source or f'column {named(columns.cost)}'} as the cost"
         else:
             text = "with no costs"
-        for what, index in (("machine", columns.machine), ("kind", columns.kind)):
-            text += "" if index is None else f", the {what} from {named(index)}"
-        return text + f", the payload from {named(*columns.payload)}" * bool(columns.payload)
+        listed = [("machine", [columns.machine]), ("kind", [columns.kind])]
+        for what, indexes in (*listed, ("needs", columns.needs), ("payload", columns.payload)):
+            if found := [index for index in indexes if index is not None]:
+                text += f", the {what} from {named(*found)}"
+        return text
 
 
 def _whole(number: float) -> float:
