@@ -213,7 +213,7 @@ def _chooser(
         names = known if listed is None else named
         if listed is None and load == "queue" and events > _MOST_EVENTS_FOR_ALL:
             names = list(dict.fromkeys(["auto", *named, SHARED_QUEUE]))
-            warn(f"The log is long, so only {', '.join(names)} run. Name others with --policies.")
+            warn(f"The log is long, so only {' and '.join(names)} run. Add others with --policies.")
         return [name for name in dict.fromkeys(names) if fits(name, load)] or ["auto"]
 
     return chosen

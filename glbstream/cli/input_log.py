@@ -13,7 +13,7 @@ from typing import Protocol, runtime_checkable
 
 from .. import limits
 from ..errors import InputError
-from ..events import Assignment, Done, Job
+from ..events import Assignment, Done, Heartbeat, Job
 from ..settings import PoolSettings
 from ..text import printable
 from ..traces import Entry, Needs, ReadOptions, read
@@ -43,6 +43,7 @@ class Contents:
     jobs: int = 0
     costless: int = 0
     reports: int = 0  # `done` events
+    heartbeats: int = 0
     # While every job names just one machine or group, those names.
     pinned_to: set[str] | None = field(default_factory=set)
 
@@ -125,8 +126,9 @@ class Source:
         for found.entries, entry in enumerate(entries, 1):
             if isinstance(entry[0], Job):
                 found.add(entry[0])
-            elif isinstance(entry[0], Done):
-                found.reports += 1
+            else:
+                found.reports += isinstance(entry[0], Done)
+                found.heartbeats += isinstance(entry[0], Heartbeat)
             yield entry
         self.contents = found
         if self._understood and found.jobs:

@@ -202,6 +202,13 @@ class OfflineLog:
 
     def doubt(self, *runs: Run) -> str | None:
         """Why a comparison should give no verdict. A log that was mostly rejected is refused."""
+        has_queue = any(own.load == "queue" for own in self.settings.values())
+        if (
+            self.source.contents
+            and self.source.contents.heartbeats
+            and not (has_queue or self._pool)
+        ):
+            return f"No verdict: {self.source.name} is a queue pool's log. Add --load queue."
         rejected = sum(run.rejected for run in runs)
         rows = self._rows or (self.source.contents.entries if self.source.contents else 0)
         share = f"{rejected:,} of the {rows:,} rows of {self.source.name} were rejected"

@@ -17,7 +17,7 @@ USUAL = (
     *("round-robin", "random", "hash", SHARED_QUEUE),
 )
 _NEGLIGIBLE = 0.0005
-_NEARLY_FULL = 0.9
+_NEARLY_FULL, _CLOSE = 0.9, 1.05
 
 
 def number(value: float) -> str:
@@ -98,6 +98,9 @@ def verdict(ranked: Sequence["Result"], current: str | None = None) -> str:
         else f"level with that of {rival.policy}"
         for rival in rivals
     ]
+    auto = next((each for each in others if each.policy == "auto" and not current), None)
+    if best.response and auto and auto.score < _CLOSE * best.score:
+        closing += f" That is close: with auto, the default, it is {number(auto.score)}."
     advice = "Keep" if best.policy == current else "Use"
     return f"{advice} {best.policy}: its {measure(best)} is {', and '.join(savings)}.{closing}"
 

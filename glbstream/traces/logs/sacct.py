@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from ... import amounts
 from ...text import quoted
 from ..cells.numbers import Numbers, clock_seconds, number_cell
 from ..cells.times import Times
@@ -35,7 +36,6 @@ _XDMOD = (
 )
 _STEP = re.compile(r"\d[\d_+]*\..+")
 _NAMED_STEP = re.compile(r"\d[\d_+]*\.(?:batch|extern)")
-_COUNT = re.compile(r"(\d{1,12}(?:\.\d+)?)([KM]?)", re.ASCII)
 _TRES_CPUS = re.compile(r"(?:^|,)cpu=([^,]*)")
 _TIME_FORMAT = "Run sacct with SLURM_TIME_FORMAT=standard, or add Elapsed to its fields."
 
@@ -91,11 +91,8 @@ def sacct_fields(job: dict[str, Any]) -> dict[str, Any]:
         return found[0] if isinstance(found, list) and found else found
 
     allocated = field_at(job, "tres.allocated")
-    counts = {
-        field_at(each, "name") or field_at(each, "type"): field_at(each, "count")
-        for each in (allocated if isinstance(allocated, list) else [])
-        if isinstance(field_at(each, "name") or field_at(each, "type"), str)
-    }
+    listed = [own for own in allocated if type(own) is dict] if type(allocated) is list else []
+    counts = {str(own.get("name") or own.get("type")): own.get("count") for own in listed}
     return {
         "JobID": value("job_id"),
         "JobName": value("name"),
@@ -260,10 +257,11 @@ class _Fields:
         elapsed = named.get("elapsed") or named.get("elapsedraw")
         if named.get("cputime") and not (cpus and elapsed and "+" not in cpus):
             return self._seconds("CPUTime", named["cputime"]), ""
-        if not (count := _COUNT.fullmatch(cpus or "1")):
+        try:
+            factor = amounts.loosely(cpus or "1")
+        except ValueError:
             fault = f"The CPU count {quoted(cpus)} is cut short or is not a number."
-            raise BadRow(f"{fault} Run sacct with --parsable2.")
-        factor = float(count[1]) * {"": 1, "K": 2**10, "M": 2**20}[count[2]]
+            raise BadRow(f"{fault} Run sacct with --parsable2.") from None
         seconds = self._elapsed(named)
         assumed = _NO_CPUS if seconds and self._has_cpus and not cpus else ""
         return seconds and seconds * factor, assumed

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from ...events import Amounts, Job
+from ...events import Job
 from ...text import quoted
 from ..cells.repeats import Repeats, distinct
 from ..raw.lines import Lines
@@ -44,8 +44,8 @@ def read_swf(lines: Lines, reading: Reading) -> Iterator[Entry]:
             reading.warn("Partial runs (status 2 to 4) are skipped: their job's line sums them.")
             continue
         is_queued = reading.needs.seconds and not reading.needs.cost and processors > 0
-        needs: Amounts | None = {"cpu": processors} if is_queued else None
-        job = Job(distinct(fields[_ID], count, reading), cost, needs=needs)
+        job_id = distinct(fields[_ID], count, reading)
+        job = Job(job_id, cost, needs={"cpu": processors} if is_queued else None)
         yield checked(job, line, submit if submit >= 0 else None)
 
 

@@ -11,7 +11,7 @@ import sys
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import cast
+from typing import Any, cast
 
 import zstandard
 
@@ -28,8 +28,8 @@ RECORD_BYTES = 8_000_000
 EXPANSION = 250
 SPARE_BYTES = 16_000_000
 
-# zstd has no cap on one call's output, and can make 128 KiB from 4 bytes: this bounds it at 4 MiB.
-_ZSTD_SIP = 128
+# The bytes that are expanded in one call, which then makes at most about 4 MiB.
+_SIP = {"gzip": 4096, "zstd": 128}
 
 
 class Stream:
@@ -69,7 +69,10 @@ def file_chunks(
                 raise reading.refusal("It is closed. Pipe a log in, or give a file.")
             else:
                 file = cast(io.BufferedReader, sys.stdin.buffer)
-            size, done = _size(file), 0
+            size, done = 0, 0
+            with contextlib.suppress(OSError):
+                status = os.fstat(file.fileno())
+                size = status.st_size if stat.S_ISREG(status.st_mode) else 0
             while chunk := file.read1(CHUNK_BYTES):
                 done += len(chunk)
                 if progress and size:
@@ -79,87 +82,46 @@ def file_chunks(
         raise reading.refusal(f"{error.strerror or error}. Give the path of a log file.") from None
 
 
-def _size(file: io.BufferedReader) -> int:
-    """The size of a regular file, or 0."""
-    try:
-        status = os.fstat(file.fileno())
-    except OSError:
-        return 0
-    return status.st_size if stat.S_ISREG(status.st_mode) else 0
-
-
 def unpacked(stream: Stream, reading: Reading) -> Stream:
     magic = stream.peek(4)[:4]
     if magic.startswith(b"\x1f\x8b"):
-        return Stream(_bounded(_gunzip(stream), "gzip", reading))
+        return Stream(_expanded(stream, "gzip", lambda: zlib.decompressobj(wbits=31), reading))
     # The second form is a skippable frame, with which pzstd starts its files.
     if magic == b"\x28\xb5\x2f\xfd" or magic[1:] == b"\x2a\x4d\x18":
-        return Stream(_bounded(_unzstd(stream), "zstd", reading))
+        return Stream(
+            _expanded(stream, "zstd", zstandard.ZstdDecompressor().decompressobj, reading)
+        )
     return stream
 
 
-# For each chunk of an archive, its size and the chunks that it expands to.
-_Expansions = Iterator[tuple[int, Iterator[bytes]]]
-
-
-def _bounded(expansions: _Expansions, kind: str, reading: Reading) -> Iterator[bytes]:
+def _expanded(
+    stream: Stream, kind: str, new_part: Callable[[], Any], reading: Reading
+) -> Iterator[bytes]:
     """A chunk is expanded whole before any of it is passed on, so that a refusal comes at once."""
-    room = SPARE_BYTES
+    room, part = SPARE_BYTES, new_part()
     try:
-        for size, chunks in expansions:
-            room, held = min(room + EXPANSION * size, SPARE_BYTES), []
-            for chunk in chunks:
-                if (room := room - len(chunk)) < 0:
-                    raise reading.refusal(
-                        f"The {kind} archive expands past the limit of {EXPANSION} times its "
-                        "size. If it really is a log, unpack it first."
-                    )
-                held.append(chunk)
-            yield from held
-    except EOFError:
-        raise reading.refusal(f"The {kind} archive is cut short. Copy it again.") from None
+        for chunk in stream:
+            room, held = min(room + EXPANSION * len(chunk), SPARE_BYTES), bytearray()
+            for data in _slices(chunk, _SIP[kind]):
+                # Tapes and block devices pad an archive with zeros.
+                while data := data.lstrip(b"\0") if part.eof else data:
+                    part = new_part() if part.eof else part
+                    held += part.decompress(data)
+                    data = part.unused_data if part.eof else b""
+                    if len(held) > room:
+                        raise reading.refusal(
+                            f"The {kind} archive expands past the limit of {EXPANSION} times its "
+                            "size. If it really is a log, unpack it first."
+                        )
+            room -= len(held)
+            yield from _slices(held, CHUNK_BYTES)
     except (zlib.error, zstandard.ZstdError) as error:
         raise reading.refusal(
             f"The {kind} archive cannot be unpacked ({error}). Copy it again, or unpack it first."
         ) from None
+    if not part.eof:
+        raise reading.refusal(f"The {kind} archive is cut short. Copy it again.")
 
 
-def _gunzip(stream: Stream) -> _Expansions:
-    member = zlib.decompressobj(wbits=31)
-
-    def expand(data: bytes) -> Iterator[bytes]:
-        nonlocal member
-        while data:
-            if member.eof:
-                # Tapes and block devices pad an archive with zeros.
-                if not (data := data.lstrip(b"\0")):
-                    break
-                member = zlib.decompressobj(wbits=31)
-            yield member.decompress(data, CHUNK_BYTES)
-            data = member.unused_data if member.eof else member.unconsumed_tail
-
-    yield from ((len(chunk), expand(chunk)) for chunk in stream)
-    if not member.eof:
-        raise EOFError
-
-
-def _unzstd(stream: Stream) -> _Expansions:
-    decompressor = zstandard.ZstdDecompressor()
-    frame = decompressor.decompressobj()
-
-    def expand(chunk: bytes) -> Iterator[bytes]:
-        nonlocal frame
-        for data in _slices(chunk, _ZSTD_SIP):
-            while data:
-                if frame.eof:
-                    frame = decompressor.decompressobj()
-                yield from _slices(frame.decompress(data), CHUNK_BYTES)
-                data = frame.unused_data if frame.eof else b""
-
-    yield from ((len(chunk), expand(chunk)) for chunk in stream)
-    if not frame.eof:
-        raise EOFError
-
-
-def _slices(data: bytes, size: int) -> Iterator[bytes]:
-    return (data[start : start + size] for start in range(0, len(data), size))
+def _slices(data: bytes | bytearray, size: int) -> Iterator[bytes]:
+    return (bytes(data[start : start + size]) for start in range(0, len(data), size))

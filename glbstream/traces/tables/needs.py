@@ -38,11 +38,8 @@ def needs_in(row: list[str], columns: NeedColumns, numbers: Numbers) -> dict[str
             name = _RESOURCES.get(name, name)
             if name in ("billing", "node", "energy") or needs.get(name) or is_absent(cell):
                 continue
-            if cell == "auto":
-                needs[name] = cell
-                continue
             number = None if is_duration(cell) else numbers.value(cell)
-            amount = amounts.loosely(cell if number is None else f"{number:f}{unit}")
-            is_for_each_core = cell.endswith("c")  # as Slurm's ReqMem may be
-            needs[name] = amount * float(needs.get("cpu", 1)) if is_for_each_core else amount
+            cores = float(needs.get("cpu", 1)) if cell.endswith("c") else 1  # as in Slurm's 4Gc
+            text = cell if number is None else f"{number:f}{unit}"
+            needs[name] = cell if cell == "auto" else amounts.loosely(text) * cores
     return {name: amount for name, amount in needs.items() if amount}
