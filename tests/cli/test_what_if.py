@@ -153,6 +153,17 @@ def test_a_history_with_start_times_shows_the_real_waits_and_slots(cli, write):
     assert cli(line).out.splitlines()[-1].startswith("No policy gives a clearly lower")
 
 
+def test_a_history_warns_of_one_name_in_two_spellings(cli, write):
+    write("log", "host,took", "gpu-a,1", "GPU-A,2", "gpu-b,3")
+    result = cli("compare log --machine-column host --cost-column took --policies auto")
+    assert '"GPU-A" and "gpu-a" are spelled differently' in result.err
+
+
+def test_a_queue_pools_log_gets_no_verdict_as_another_pools(cli, write):
+    write("log", {"type": "heartbeat", "name": "fast", "instance": "1"}, *own_log())
+    assert cli("compare log --policies auto").out.endswith("Add --load queue.\n")
+
+
 def test_a_report_says_that_it_is_a_simulation_and_repeats_the_warnings(cli, write):
     write("log", *own_log(machine=None), "garbage")
     page = cli(f"{LINE} --report -").out

@@ -75,8 +75,8 @@ def submit(
     if lines and (reading.wants_table or reading.format or reading.records):
         raise InputError("--lines takes each line whole, so it has no format and no columns.")
     log = Lines(source, reading) if lines else Source(source, reading, config)
-    endings, names = Endings(print_results) if wait else None, [own.name for own in declared]
-    submission = Submission(log, pool, names, strict, endings, defaults)
+    endings = Endings(print_results) if wait else None
+    submission = Submission(log, pool, declared, strict, endings, defaults)
     say = warn if print_results else print
     submission.run(settings)
     words = [f"Sent {counted(submission.sent, 'event')} to {Topics(settings.name).jobs}."]

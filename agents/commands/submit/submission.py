@@ -15,7 +15,7 @@ from glbstream.cli.terminal import warn
 from glbstream.codec.decoding import lacks_cost
 from glbstream.errors import GlbstreamError, InputError
 from glbstream.events import Event, Job, Machine, Rejection
-from glbstream.settings import Settings
+from glbstream.settings import MachineSettings, Settings
 from glbstream.settings.topic_names import Topics
 from glbstream.views.wording import counted
 
@@ -38,7 +38,7 @@ class Submission:
         self,
         source: Source | Lines,
         pool: str | None,
-        machines: Sequence[str],
+        machines: Sequence[MachineSettings],
         strict: bool,
         endings: Endings | None,
         defaults: Mapping[str, str],
@@ -93,7 +93,7 @@ class Submission:
                 event = _with_defaults(event, self._defaults)
             if isinstance(event, Job) and event.pool not in declared:
                 declared.add(event.pool)
-                yield from (Machine(machine, pool=event.pool) for machine in self._machines)
+                yield from (_declaration(own, event.pool) for own in self._machines)
             usable = True
             yield event
         if not usable:
@@ -183,3 +183,9 @@ def _drain(
         return [waiting.get(timeout=0.2), *(waiting.get() for _ in range(waiting.qsize()))]
     except queue.Empty:
         return []
+
+
+def _declaration(machine: MachineSettings, pool: str) -> Machine:
+    """Only what --machines gives is sent, so a machine keeps the rest."""
+    given, plain = map(msgspec.structs.asdict, (machine, MachineSettings(machine.name)))
+    return Machine(machine.name, pool=pool, **{k: v for k, v in given.items() if v != plain[k]})

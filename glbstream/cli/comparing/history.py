@@ -1,8 +1,9 @@
 """`compare` on a history: reading it, and saying how far its estimates can be trusted."""
 
 import math
+import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -179,6 +180,8 @@ def _read(log: OfflineLog) -> tuple[list[Entry], History]:
                 f"{width:,} machines it passes the limit at line {entry.line:,}. Use a shorter "
                 "part of it, or check that --machine-column names the machines."
             )
+    _warn_of_spellings("machines", busy)
+    _warn_of_spellings("kinds", {job.kind or "" for job, *_ in _runs(entries)})
     machines = settings.machines or _machines(entries)
     if unknown := busy.keys() - {machine.name for machine in machines}:
         raise InputError(
@@ -191,6 +194,18 @@ def _read(log: OfflineLog) -> tuple[list[Entry], History]:
     history = History(entries, machines)
     log.stand_in(history.estimated, {"default": replace(settings, machines=machines)})
     return entries, history
+
+
+def _warn_of_spellings(what: str, names: Iterable[str]) -> None:
+    met: dict[str, str] = {}
+    for name in sorted(names):
+        other = met.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            warn(
+                f"{quoted(other)} and {quoted(name)} are spelled differently, so they are taken "
+                f"for two {what}. If they are one, spell them alike."
+            )
+            return
 
 
 def _warn_of_overlap(
