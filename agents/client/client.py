@@ -183,7 +183,7 @@ class Client:
         await self.submit(Done(*_job_named(id, pool), seq))
 
     async def machine(self, /, name: str, *, pool: str = "default", **changes: Any) -> None:
-        """Add a machine, or change its `group`, `speed`, `slots`, `state` or `topic`."""
+        """Add a machine, or change any field of a `Machine`, such as `speed`, `state` or `has`."""
         await self.submit(Machine(name, pool=pool, **changes))
 
     async def serve(

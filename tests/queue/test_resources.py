@@ -101,21 +101,21 @@ def test_a_way_that_always_fails_is_seldom_tried_and_fails_no_job():
     assert sum(own.option == 0 for _, own in fleet.starts) <= 8
 
 
-@pytest.mark.parametrize(
-    ("owners", "lie"), [([None], 1), ([None], 0.05), ("xy", 1), ("uvwxyz", 0.05)]
-)
-def test_a_wide_job_does_not_starve_among_small_ones(owners, lie):
+@pytest.mark.parametrize("owners", ["x", "xy", "xyzuvw"])
+@pytest.mark.parametrize(("sizes", "lie"), [([1], 1), ([1, 1, 2, 3], 0.05)])
+def test_a_wide_job_does_not_starve_among_small_ones(owners, sizes, lie):
     """The small jobs come faster than they end. With `lie`, some say that they are very short."""
     rng = random.Random(1)
     fleet = Fleet(timed_by_payload, machines=[box("a", cpu=8), box("b", cpu=7), box("c", cpu=7)])
     for job in range(300):
-        seconds, needs = rng.uniform(5, 15), {"cpu": rng.choice([1, 1, 2, 3])}
-        cost = seconds * rng.choice([1, lie])
-        fleet.send(id=job, cost=cost, payload=seconds, needs=needs, owner=rng.choice(owners))
+        seconds, needs = rng.uniform(5, 15), {"cpu": rng.choice(sizes)}
+        cost, owner = seconds * rng.choice([1, lie]), owners[job % len(owners)]
+        fleet.send(id=job, cost=cost, payload=seconds, needs=needs, owner=owner)
         if job == 60:
-            fleet.send(id="wide", cost=10, payload=10, needs={"cpu": 8}, owner=owners[0])
-        fleet.run(fleet.now + 0.6)
-    assert 36 < (start_of(fleet, "wide") or 0) < 120
+            fleet.send(id="wide", cost=10, payload=10, needs={"cpu": 8}, owner="x")
+        if start_of(fleet.run(fleet.now + 0.4), "wide"):
+            break
+    assert start_of(fleet, "wide")
 
 
 def test_small_jobs_fill_the_gap_before_a_wide_one_only_if_they_do_not_delay_it():
