@@ -25,6 +25,7 @@ from glbstream.settings.topic_names import is_safe
 from glbstream.status import Forecast
 from glbstream.text import quoted
 
+from ..index import Index, cache_folder
 from ..kafka.broker_log import KafkaLog
 from ..log.outputs import DeadLetter
 from ..log.protocol import Log, Row
@@ -32,6 +33,7 @@ from . import pool_views
 from .assignments.reader import LoopApart, Share
 from .link import Link
 from .look_back import ASSIGNMENTS
+from .operations.calls import Operations, job_named
 from .recent_jobs import RecentJobs
 from .rows import Sendable, headers_of, row_of
 from .sender import CLOSED
@@ -46,7 +48,7 @@ if TYPE_CHECKING:
 _LOOK_SECONDS = 5.0  # for finding a result that is there already, however short the timeout
 
 
-class Client:
+class Client(Operations):
     """An async context manager. It takes settings, or reads them as the command line does.
 
     >>> async with Client(broker="localhost:9092") as client:
@@ -135,7 +137,7 @@ class Client:
         """
         link, (sent, row) = await self._link(), self._job_row(job, headers)
         async with self._within(timeout, sent.pool, sent.id, "result"):
-            return await (await link.results(sent.pool)).run(sent, row)
+            return link.heard(await (await link.results(sent.pool)).run(sent, row))
 
     async def result(
         self, id: JobId, *, pool: str = "default", timeout: float | None = None
@@ -155,7 +157,7 @@ class Client:
                         limit.reschedule(began + timeout)
 
             results = await link.results(pool)
-            return await results.result(pool, id, on_waiting)
+            return link.heard(await results.result(pool, id, on_waiting))
 
     async def state(self, pool: str = "default") -> PoolState:
         """A pool's loads, and where its policy stands, as the dispatcher last committed them."""
@@ -172,15 +174,11 @@ class Client:
         link = await self._link()
         return await link.errand(partial(pool_views.diagnostics, link, pool))
 
-    async def cancel(self, id: JobId | Assignment, *, pool: str | None = None) -> None:
-        """End a queue pool's job, whether it waits or runs."""
-        await self.submit(Cancel(*_job_named(id, pool)))
-
     async def done(self, id: JobId | Assignment, *, pool: str | None = None) -> None:
         """Say that a job has finished. Give its assignment, which knows its pool."""
         is_attempt = isinstance(id, Assignment) and id.attempt is not None
         seq = id.seq if isinstance(id, Assignment) and is_attempt else None
-        await self.submit(Done(*_job_named(id, pool), seq))
+        await self.submit(Done(*job_named(id, pool), seq))
 
     async def machine(self, /, name: str, *, pool: str = "default", **changes: Any) -> None:
         """Add a machine, or change any field of a `Machine`, such as `speed`, `state` or `has`."""
@@ -272,6 +270,9 @@ class Client:
         """A log for one event loop. The harness's client has its log in memory."""
         return KafkaLog(self._settings)
 
+    def _index(self, log: Log) -> Index:
+        return Index(log, cache_folder(self._settings))
+
     def _forget_process(self) -> None:
         self._process, self._must_reopen, self._reopening = os.getpid(), False, asyncio.Lock()
         self._loop = None
@@ -337,11 +338,3 @@ class Client:
 async def _last_assignment(link: Link, pool: str, id: JobId) -> Assignment | None:
     search = link.look_back(link.log.topics.assignments, pool, ASSIGNMENTS)
     return await search.find(str(id).encode(), accept=lambda own: (own.pool, own.id) == (pool, id))
-
-
-def _job_named(job: JobId | Assignment, pool: str | None) -> tuple[JobId, str]:
-    if not isinstance(job, Assignment):
-        return job, "default" if pool is None else pool
-    if pool not in (None, job.pool):
-        raise InputError(f"That assignment is of the pool {quoted(job.pool)}. Leave out `pool`.")
-    return job.id, job.pool

@@ -15,14 +15,14 @@ from typing import Any, Protocol, Self, TypeVar, cast
 from msgspec import UNSET
 
 from glbstream.errors import GlbstreamError
-from glbstream.events import Event, Job, Machine, RejectedError
+from glbstream.events import Event, Job, Machine, RejectedError, Result
 from glbstream.settings import Settings, settings_of
 from glbstream.settings.topic_names import delivery_topic
 from glbstream.text import quoted
 
 from ..kafka.patience import patiently, plain_errors
 from ..log.columns import Headers
-from ..log.outputs import as_assignment, as_dead_letter, home
+from ..log.outputs import as_assignment, as_dead_letter, cause_of, home
 from ..log.protocol import Log, Row
 from ..log.tasks import cancel
 from .awaited_answers import AwaitedAnswers
@@ -55,6 +55,8 @@ class Link:
     def __init__(self, settings: Settings, log: Log) -> None:
         self.log, self._settings = log, settings
         self.submitted = RecentJobs()  # with the offset of each
+        # The offset of the last other event that we sent or saw about each. The id "" is any job.
+        self.heard_of = RecentJobs()
         self._given_topics: dict[tuple[str, str], str] = {}  # by pool and machine
         self._senders: dict[int, Sender] = {}
         self._parts: dict[Hashable, Part] = {}
@@ -161,6 +163,11 @@ class Link:
                 await asyncio.gather(*(self._send(*share, on_sent) for share in shares.items()))
             count = sum(map(len, shares.values()))
 
+    def heard(self, result: Result) -> Result:
+        key = result.pool, result.id
+        self.heard_of.note([(key, max(cause_of(result), self.heard_of.get(key, -1)))])
+        return result
+
     async def flushed(self) -> None:
         for sender in list(self._senders.values()):
             await sender.flushed()
@@ -184,7 +191,9 @@ class Link:
         self, partition: int, share: list[tuple[Event, Row]], on_sent: OnSent | None
     ) -> None:
         offsets = await self.sender(partition).send([row for _, row in share])
-        events = zip((event for event, _ in share), offsets, strict=True)
+        events = list(zip((event for event, _ in share), offsets, strict=True))
         self.submitted.note(((e.pool, e.id), at) for e, at in events if isinstance(e, Job))
+        others = ((e, at) for e, at in events if not isinstance(e, Job))
+        self.heard_of.note(((e.pool, getattr(e, "id", "")), at) for e, at in others)
         if on_sent:
             on_sent(partition, offsets)

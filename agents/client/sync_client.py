@@ -3,14 +3,15 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from glbstream.errors import InputError
-from glbstream.events import Assignment
+from glbstream.events import Assignment, JobId
 from glbstream.settings import SettingsLike
 
+from ..log.notes import LogEntry
 from .client import Client
 from .loop_thread import LoopThread
 from .serving.signals import stopping_at_sigterm
@@ -73,6 +74,12 @@ class SyncClient:
     forecast = _blocking(Client.forecast)
     diagnostics = _blocking(Client.diagnostics)
     cancel = _blocking(Client.cancel)
+    status = _blocking(Client.status)
+    jobs = _blocking(Client.jobs)
+    retry = _blocking(Client.retry)
+    pause = _blocking(Client.pause)
+    resume = _blocking(Client.resume)
+    drain = _blocking(Client.drain)
     done = _blocking(Client.done)
     machine = _blocking(Client.machine)
     serve = _blocking(Client.serve)
@@ -86,17 +93,24 @@ class SyncClient:
         group: str | None = None,
     ) -> Generator[Assignment, None, None]:
         """As `Client.assignments`."""
-        source = self._client.assignments(machine, pool=pool, topic=topic, group=group)
+        return self._each(self._client.assignments(machine, pool=pool, topic=topic, group=group))
 
-        async def following() -> Assignment:
-            return await anext(source)
+    def logs(
+        self, id: JobId, *, pool: str = "default", follow: bool = False
+    ) -> Generator[LogEntry, None, None]:
+        """As `Client.logs`."""
+        return self._each(self._client.logs(id, pool=pool, follow=follow))
+
+    def _each(self, source: AsyncGenerator[T, None]) -> Generator[T, None, None]:
+        async def following() -> T | None:
+            return await anext(source, None)
 
         async def close() -> None:
             await source.aclose()
 
         try:
-            while True:
-                yield self._open_thread().run(following())
+            while (item := self._open_thread().run(following())) is not None:
+                yield item
         finally:
             if self._thread:
                 self._thread.run(close())

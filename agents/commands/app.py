@@ -2,10 +2,14 @@
 
 import typer
 
-from .cancel import cancel
 from .common import KafkaCommand
 from .costs import costs
-from .job import job
+from .operate.cancel import cancel
+from .operate.controls import drain, pause, resume
+from .operate.job import job
+from .operate.jobs import jobs
+from .operate.logs import logs
+from .operate.retry import retry
 from .serve import serve
 from .status import status
 from .submit import submit
@@ -20,10 +24,10 @@ for command in (
     serve,
     submit,
     tail,
-    job,
-    cancel,
     status,
     costs,
     verify,
 ):
     app.command(cls=KafkaCommand, rich_help_panel="On Kafka")(command)
+for action in (jobs, job, logs, retry, cancel, pause, resume, drain):
+    app.command(cls=KafkaCommand, rich_help_panel="Seeing and acting")(action)

@@ -10,6 +10,8 @@ from glbstream.status import Forecast
 
 from ..client.client import Client
 from ..client.link import Link
+from ..index import Index
+from ..log.protocol import Log
 from .memory_log import MemoryLog
 
 Step = Callable[[], Coroutine[Any, Any, None]]
@@ -37,6 +39,13 @@ class MemoryClient(Client):
         """Its machines beat in real time, and would be lost when the harness's clock is moved."""
         for serving in list(self._servings):
             await serving.beat()
+
+    def _index(self, log: Log) -> Index:
+        async def record() -> None:
+            await self._at_home(self._catch_up)
+            await self._at_home(self._report)
+
+        return Index(log, None, record)
 
     def _connect(self) -> MemoryLog:
         return self._memory

@@ -9,12 +9,12 @@ from glbstream.events import Cancel, JobId, Result
 from glbstream.settings import Settings
 from glbstream.text import quoted
 
-from ..client.awaited_results import not_a_queue
-from ..client.link import Link
-from ..kafka.broker_log import KafkaLog
-from ..kafka.patience import plain_errors
-from .common import ids_meant
-from .receipts import Receipts, Standing
+from ...client.awaited_results import not_a_queue
+from ...client.link import Link
+from ...kafka.broker_log import KafkaLog
+from ...kafka.patience import plain_errors
+from ..common import ids_meant
+from ..receipts import Receipts, Standing
 
 # Both are seconds without any progress, so a long list or a busy host only takes longer.
 _FOR_DISPATCHER, _FOR_RESULTS = 30.0, 10.0

@@ -1,0 +1,1 @@
+"""Seeing queued jobs, and acting on many at once."""
