@@ -44,6 +44,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m bench.engine
 	$(BIN)/python -m bench.finishing.speed
 	$(BIN)/python -m bench.queues.scale
+	$(BIN)/python -m bench.queues.operating
 	$(BIN)/python -m bench.queues.payloads
 	$(BIN)/python -m bench.queues.burst
 	$(BIN)/python -m bench.machines.busy

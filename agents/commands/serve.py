@@ -76,6 +76,7 @@ def serve(
         str | None,
         typer.Option(metavar="HOST:PORT", help="Answer /readyz here. Default: nowhere."),
     ] = None,
+    no_logs: Annotated[bool, typer.Option("--no-logs", help="Send none of jobs' logs.")] = False,
 ) -> None:
     """Be a machine of a queue pool, and run a command or a Python task for each job.
 
@@ -129,6 +130,7 @@ def serve(
 
     async def run(handler: Handler | Runner) -> None:
         serving = Serving(settings, event, handler, grace)
+        serving.instance.notes.keeps_logs = not no_logs
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, serving.stop)
         with answering_probes(probe, serving.instance):

@@ -12,12 +12,13 @@ import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from glbstream import codec, limits
+from glbstream import codec, limits, listeners
 from glbstream.errors import InputError
 from glbstream.events import Assignment
 from glbstream.text import quoted
 
 from .host.cards import VISIBLE, visible_to
+from .notes.progress_file import ProgressFiles
 from .pipes import Tail, feeding
 from .processes import Processes
 from .reports import AttemptError, FinalError, Noted
@@ -41,7 +42,7 @@ class Command:
     ) -> None:
         """`arguments` are for the kinds that `by_kind` lacks, and may be empty."""
         self._processes, self._arguments, self._final_codes = processes, arguments, final_codes
-        self._by_kind = by_kind or {}
+        self._by_kind, self._progress = by_kind or {}, ProgressFiles()
         for program, *_ in filter(None, [arguments, *self._by_kind.values()]):
             if not shutil.which(program):
                 raise InputError(
@@ -54,8 +55,9 @@ class Command:
             raise AttemptError(
                 f"The machine has no command for the kind {quoted(assignment.kind)}."
             )
-        with _inputs_file(assignment) as inputs:
-            return await self._run(assignment, arguments, _variables(assignment) | inputs)
+        with _inputs_file(assignment) as inputs, self._progress.following(assignment) as progress:
+            variables = _variables(assignment) | inputs | progress
+            return await self._run(assignment, arguments, variables)
 
     async def _run(
         self, assignment: Assignment, arguments: Sequence[str], variables: dict[str, str]
@@ -66,7 +68,8 @@ class Command:
             usage = child.pipes.enter_context(watching)
             child.pipes.enter_context(feeding(child.process.stdin, line))
             output = child.pipes.enter_context(Tail(child.process.stdout, room))
-            errors = child.pipes.enter_context(Tail(child.process.stderr, _ERROR_BYTES))
+            log = listeners.of(assignment)
+            errors = child.pipes.enter_context(Tail(child.process.stderr, _ERROR_BYTES, log))
             await child.exited.wait()
             await _drain(output, errors)
             is_whole = output.closed.is_set()
