@@ -21,9 +21,12 @@ if hasattr(os, "register_at_fork"):  # A fork has no thread to send with, and ma
 
 def add(finder: Finder) -> None:
     """Take a machine's method, for as long as the machine lives."""
-    _finders.append(
-        weakref.WeakMethod(finder, lambda own: own in _finders and _finders.remove(own))
-    )
+    _finders.append(weakref.WeakMethod(finder, _forget))
+
+
+def _forget(reference: Any) -> None:
+    if reference in _finders:
+        _finders.remove(reference)
 
 
 def of(assignment: object) -> Listener | None:

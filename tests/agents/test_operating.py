@@ -136,7 +136,7 @@ async def test_cancelling_pausing_and_draining(rig, monkeypatch):
     await harness.results()
     assert sorted(deploy.runs) == [1, 3, 5, 6]
     monkeypatch.setattr("glbstream.agents.client.operations.draining._JOIN_SECONDS", 0)
-    with pytest.raises(InputError, match='no machine "mm". Did you mean "m"'):
+    with pytest.raises(InputError, match=r'no machine "mm"\. Did you mean "m"'):
         await client.drain("mm")
 
 

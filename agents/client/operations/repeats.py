@@ -70,7 +70,7 @@ def _repeat(record: Record) -> Repeat | None:
     """Its `delay` is left out, since that has been served."""
     job = codec.decode(record.value)
     if isinstance(job, Job):
-        job, _ = codec.checked(job)  # type: ignore[assignment]
+        job, _ = codec.checked(job)
     if not isinstance(job, Job):
         return None
     value = (record.value or b"").removeprefix(codecs.BOM_UTF8)

@@ -23,6 +23,7 @@ class ProgressFiles:
     def following(self, job: Assignment) -> Iterator[dict[str, str]]:
         """Yields the variable for the command."""
         path, loop, last = self._path(job.seq), asyncio.get_running_loop(), ""
+        timer = loop.call_later(_READ_EVERY, lambda: read())
 
         def read() -> None:
             nonlocal last, timer
@@ -31,7 +32,6 @@ class ProgressFiles:
                 last = line
                 _report(job, line)
 
-        timer = loop.call_later(_READ_EVERY, read)
         try:
             yield {"GLBSTREAM_PROGRESS": path}
         finally:

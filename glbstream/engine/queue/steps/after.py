@@ -7,7 +7,7 @@ from ....text import quoted
 from ..model.ended import EndedJob
 from ..model.job import NEW, QueueJob
 from ..state import QueueState, Search
-from ..transitions import move
+from ..transitions import Moved, move
 from . import gate
 from .endings import end, header_bytes, shortened, withdraw
 from .handing_out import inputs_of
@@ -41,6 +41,8 @@ def tell_a_child(state: QueueState) -> int:
     if _fails_with(state, child, parent):
         return steps
     if _must_wait(child):
+        if state.pool.lists_moves:  # It now waits for something else.
+            state.pool.record(Moved(child, child.state))
         return 1
     move(state, child, NEW)
     _admit(state, child)
