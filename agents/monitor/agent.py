@@ -258,7 +258,7 @@ class Monitor:
             reports[name] = card.report()
         transaction.add(topics.diagnostics, self._partition, list(map(_row, reports.values())))
         assigned, ended = self._assignments.position, self._results.position
-        statuses = self._statuses.rows((self.position, assigned, ended))
+        statuses = self._statuses.rows((self.position, assigned, ended), bool(replica.skipped))
         transaction.add(topics.status, self._partition, statuses)
         rows = self._store.seal(
             self.position, assignments=assigned, results=ended, listed=self._statuses.is_whole

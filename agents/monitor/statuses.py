@@ -117,8 +117,11 @@ class Statuses:
             return f"The monitor needs Write on {topics.status}. {error}"
         return None
 
-    def rows(self, positions: Positions) -> list[Row]:
-        """What a commit that reaches these positions is to publish."""
+    def rows(self, positions: Positions, is_partial: bool) -> list[Row]:
+        """What a commit that reaches these positions is to publish.
+
+        It `is_partial` while some pool is not being replayed, and then vouches for no position.
+        """
         cards, spans = self._cards, Spans(*zip(self._last, positions, strict=True))
         moved, cards.moved, self._last = cards.moved, {}, positions
         if cards.is_replaced or not self.is_on:
@@ -138,7 +141,8 @@ class Statuses:
         rows += _pages(self._take_some(), None)
         if ends := self._is_calling and not self._to_list:
             self._is_calling = self._has_gap = False
-        return [*rows, _row(StatusPage(position=positions[0], ends=ends))]
+        position = None if is_partial or self._has_gap else positions[0]
+        return [*rows, _row(StatusPage(position=position, ends=ends))]
 
     def _follow_reasons(self, changed: Iterable[QueueView]) -> None:
         """Why a job waits can change with the fleet, while the job stays where it is."""
