@@ -66,7 +66,7 @@ class Takeover:
                 card.follow(pool)
             else:
                 store.write(name, scores[name])
-                card = pool and Scorecard(pool)
+                card = Scorecard(pool) if pool else None
             if card:
                 cards[name] = card
 

@@ -20,11 +20,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 @contextlib.contextmanager
-def queue_pool(broker: str | None, pool: str = "default") -> Iterator[Deployment]:
+def deployed(broker: str | None) -> Iterator[Deployment]:
+    """With no worker yet. With no `broker`, it starts one."""
     with contextlib.ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = broker or stack.enter_context(Cluster(directory / "kafka", jvm=BROKER_JVM)).address
-        deployment = stack.enter_context(Deployment(broker, directory))
+        yield stack.enter_context(Deployment(broker, directory))
+
+
+@contextlib.contextmanager
+def queue_pool(broker: str | None, pool: str = "default") -> Iterator[Deployment]:
+    with deployed(broker) as deployment:
         deployment.configure({pool: {"load": "queue"}})
         deployment.worker().ready()
         yield deployment

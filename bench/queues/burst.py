@@ -8,24 +8,20 @@ a job. The other is sent the whole burst at once, which puts the dispatcher far 
 
 import asyncio
 import sys
-import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack
 from pathlib import Path
 
 from glbstream import Assignment
 from glbstream.agents import Client
 from glbstream.agents.telemetry import logger
-from tests.broker import Cluster
 from tests.kafka.deployment import Deployment, loads
 
 from ..machines import rig
 from ..report import table
-from ..rig import BROKER_JVM
 
-POOLS = {"burst": 256, "neighbour": 4}  # with the slots of each one's two machines
+POOLS, SLOTS = ("burst", "neighbour"), 256  # Each pool has two machines.
 TIMEOUT, SECONDS, STEADY_EVERY = 3, 0.2, 0.05
 _SENT_AT_ONCE = 50_000
 
@@ -39,7 +35,7 @@ async def serve(config: str, pool: str, name: str) -> None:
 
     with (Path(config).parent / f"{pool}.{name}.runs").open("w", buffering=1) as runs:
         async with Client(config) as client:
-            await client.serve(name, handle, pool=pool, slots=POOLS[pool])
+            await client.serve(name, handle, pool=pool, slots=SLOTS)
 
 
 def send(deployment: Deployment, jobs: int) -> tuple[dict[str, int], float]:
@@ -105,11 +101,7 @@ def main() -> None:
     if arguments.serve:
         logger.configure()
         return asyncio.run(serve(*arguments.serve))
-    with ExitStack() as stack:
-        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        cluster = Cluster(directory / "kafka", jvm=BROKER_JVM)
-        broker = arguments.broker or stack.enter_context(cluster).address
-        deployment = stack.enter_context(Deployment(broker, directory))
+    with rig.deployed(arguments.broker) as deployment:
         pools = {pool: {"load": "queue", "job_timeout": TIMEOUT} for pool in POOLS}
         deployment.configure(pools, partitions=1)
         deployment.worker().ready()

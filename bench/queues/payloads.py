@@ -8,18 +8,14 @@ Each figure is a process's peak resident memory, from Linux's /proc. The pool ha
 import json
 import re
 import sys
-import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
 
-from tests.broker import Cluster
 from tests.kafka.deployment import Deployment, Worker, wait_for
 
-from ..machines.rig import parser
+from ..machines.rig import deployed, parser
 from ..report import table
-from ..rig import BROKER_JVM
 
 ROLES = ("dispatch", "monitor")
 MOST_MEGABYTES = 600  # for up to 300 MB of payloads, in jobs of 10 kB or more
@@ -68,14 +64,10 @@ def main() -> None:
         metavar="JOBSxBYTES",
     )
     arguments, rows, is_over = flags.parse_args(), [], False
-    with ExitStack() as stack:
-        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        cluster = Cluster(directory / "kafka", jvm=BROKER_JVM)
-        broker = arguments.broker or stack.enter_context(cluster).address
+    with deployed(arguments.broker) as first:
         for backlog in arguments.backlogs:
             jobs, size = map(int, backlog.split("x"))
-            (directory / backlog).mkdir()
-            with Deployment(broker, directory / backlog) as deployment:
+            with deployed(first.broker) as deployment:
                 peaks = measure(deployment, jobs, size)
             rows.append([f"{jobs:,}", f"{size:,}", *(f"{peak:,.0f}" for peak in peaks)])
             print(*rows[-1], file=sys.stderr)

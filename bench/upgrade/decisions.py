@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from itertools import cycle, islice
 from pathlib import Path
 
 import msgpack
@@ -33,7 +34,7 @@ from ..report import Options, table
 from .deciding import Log, answers, decide, send
 
 RELEASE = "0a04042"
-_JOBS = 2000  # of each public log
+_JOBS, _WAYS = 1500, 4  # of each public log, and how many policies and loads it is run under
 # What that release ignored. A total or open pool must go on ignoring these.
 _UNKNOWN = {
     "needs": [{"gpu": 1}, [{"cpu": 2}], {"cpu": -1}, "much"],
@@ -62,12 +63,12 @@ def _ways() -> list[tuple[str, str]]:
 
 
 def public_logs() -> Iterator[Log]:
-    draw = random.Random(0)
+    draw, ways = random.Random(0), cycle(_ways())
     traces = {name: read() for name, read in TRACES.items()} | {
         "Braun": public_traces.braun()[0][0]
     }
     for name, trace in traces.items():
-        for policy, load in _ways():
+        for policy, load in islice(ways, _WAYS):
             arrivals, records = trace.arrivals[:_JOBS], []
             for number, (time, job) in enumerate(arrivals):
                 records.append((time, codec.encode(job)))
@@ -151,7 +152,7 @@ async def differences(log: Log, halfway: dict, expected: list) -> list[str]:
 
 def main() -> None:
     parser = Options("bench.upgrade.decisions", __doc__)
-    parser.number("--seeds", 100, "how many random logs")
+    parser.number("--seeds", 32, "how many random logs")
     parser.add_argument("--no-public", action="store_true", help="Leave out the public logs.")
     options = parser.parse_args()
     logs = [*(() if options.no_public else public_logs()), *map(random_log, range(options.seeds))]

@@ -34,13 +34,13 @@ def _job(number):
         {"costs": {"late": 1}, "cost": None},
         {"needs": [{"gpu": 0.5}, {"cpu": 4}], "priority": 3},
         {"needs": {"memory": "auto"}, "max_attempts": 2, "priority": 3},
-        {"after": [number - 2, number + 5], "batch": f"film {number // 20}"},
+        {"after": [number - 2, number + 20], "batch": f"film {number // 20}"},
         {"after": [number - 1], "always": True, "batch": f"film {number // 20}"},
         {"uses": ["payments", f"customer:{number % 2}"], "priority": 3},
         {"owner": "research"},
         {"owner": "web"},
     ]
-    extra = extras[number % len(extras)]
+    extra = extras[(number + 5) % len(extras)]
     return {"id": number, "kind": draw.choice("xy"), "cost": draw.randint(1, 3)} | extra
 
 
@@ -88,7 +88,7 @@ def pool_answers(pool, events):
 def _start(attempts, running, second):
     for attempt in attempts:
         took = _PACE.get(attempt.machine, 1) * (_job(attempt.id)["cost"] or 2)
-        running[attempt.seq] = second + took, attempt
+        running[attempt.seq] = second + (10 if attempt.needs else took), attempt
 
 
 async def _record_deployment():
