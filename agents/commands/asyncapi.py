@@ -14,9 +14,27 @@ import msgspec
 from glbstream import limits
 from glbstream.diagnostics import Diagnostics
 from glbstream.events import Assignment, Event, Order, Reason, Result
+from glbstream.status import JobStatus
+
+from ..log.notes import LogEntry, ProgressNote, StatusPage
 
 _SCHEMAS = "#/components/schemas/"
-_TYPES = (*get_args(Event), Assignment, Result, Order, Diagnostics)
+
+
+class Statuses(StatusPage[JobStatus]):
+    __doc__ = StatusPage.__doc__
+
+
+_TYPES = (
+    *get_args(Event),
+    Assignment,
+    Result,
+    Order,
+    Diagnostics,
+    Statuses,
+    ProgressNote,
+    LogEntry,
+)
 _EVENTS = f"One JSON or MessagePack map, of at most {limits.EVENT_BYTES:,} bytes."
 # Each topic's action, as a worker sees it, its messages, and its description.
 _TOPICS = {
@@ -52,6 +70,21 @@ _TOPICS = {
         "send",
         ["Diagnostics"],
         "Keyed by pool, about once a second while the pool changes.",
+    ),
+    "status": (
+        "send",
+        ["Statuses"],
+        "The queue pools' jobs whose states have changed, on the pool's partition, with no key.",
+    ),
+    "progress": (
+        "receive",
+        ["ProgressNote"],
+        "From machines, on the pool's partition, keyed by the job's offset as text.",
+    ),
+    "logs": (
+        "receive",
+        ["LogEntry"],
+        "From machines, for clients. It is keyed by the job's id, and partitioned by murmur2.",
     ),
 }
 

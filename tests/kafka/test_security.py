@@ -294,10 +294,11 @@ async def test_the_documented_acls_are_enough_for_a_queue(cluster, deployment):
         return user(cluster, deployment, set().union(*(RIGHTS[part] for part in parts)))
 
     async def handle(assignment):
+        assignment.log("This is dropped, as nobody has the optional rights.")
         return assignment.id
 
     make_topics(deployment, {"default": {"load": "queue"}})
-    deployment.create("results")
+    deployment.create("results", "status")
     deployment.create("work", partitions=64)
     worker = deployment.worker(role="all", env=environment(login("dispatcher", "monitor"))).ready()
     async with (
@@ -310,6 +311,10 @@ async def test_the_documented_acls_are_enough_for_a_queue(cluster, deployment):
     await serving
     deployment.diagnostics(1)
     assert "No faults" in succeeds(deployment, login("verify"), "verify")
+    (told,) = worker.events("jobs cannot be looked up")
+    assert f"needs Write on {deployment.topic('status')}" in told["why"]
+    said = refusal(deployment.run("jobs", env=environment(login("monitor"))))
+    assert f"needs Read on the topic {deployment.topic('status')}" in said
     assert worker.ready().events("taking the partitions afresh") == []
 
 

@@ -62,6 +62,7 @@ def test_each_operation_leads_to_one_of_our_topics():
         topics.work,
         topics.dead_letters,
         topics.diagnostics,
+        *topics.optional(),
     ]
 
 
