@@ -7,6 +7,7 @@ import contextlib
 import os
 import sys
 import threading
+from collections.abc import Callable
 from contextvars import Context
 from dataclasses import dataclass, field
 from functools import partial
@@ -41,6 +42,18 @@ class _Batch:
     items: list[tuple[Future[Any] | None, str, Row | None]] = field(default_factory=list)
     size: int = 0
     sent: Receipt[None] = field(default_factory=Receipt)
+
+
+class _Executor(concurrent.futures.ThreadPoolExecutor):
+    """Python shuts executors down before `atexit`, where we may still have a host to look up."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().submit(fn, *args, **kwargs)
+        except RuntimeError:
+            done = concurrent.futures.Future[Any]()
+            done.set_result(fn(*args, **kwargs))
+            return done
 
 
 class Connection:
@@ -125,8 +138,10 @@ class Connection:
 
     def close(self) -> None:
         """Send what is left, and fail the futures that are still open. Their jobs go on."""
+        if self._process != os.getpid():
+            return
         with self._room:
-            if self._is_closed or self._process != os.getpid():
+            if self._is_closed:
                 return
             self._is_closed = True
             self._room.notify_all()
@@ -162,6 +177,7 @@ class Connection:
 
     async def _open(self, link: Link) -> None:
         self._own_thread, self._news = threading.current_thread(), asyncio.Event()
+        asyncio.get_running_loop().set_default_executor(_Executor())
         self._link = await link.__aenter__()
         self._writing = asyncio.create_task(self._write_for_ever(), context=Context())
 

@@ -17,9 +17,9 @@ _APP = "bench.end_to_end.empty_tasks"
 _ROOT = Path(__file__).resolve().parents[2]
 _IMPORT = """
 import time
-began = time.perf_counter()
+began, used = time.perf_counter(), time.process_time()
 from glbstream.agents import Tasks
-print(time.perf_counter() - began)
+print(time.perf_counter() - began, time.process_time() - used)
 """
 
 
@@ -63,9 +63,9 @@ def main() -> None:
     parser.number("--runs", 1, "runs of each way, in turn")
     options, figures = parser.parse_args(), Figures()
     for _ in range(5):
-        figures.add(
-            "import", 1000 * float(subprocess.check_output([sys.executable, "-c", _IMPORT]))
-        )
+        times = subprocess.check_output([sys.executable, "-c", _IMPORT]).split()
+        for name, seconds in zip(("import", "processor"), times, strict=True):
+            figures.add(name, 1000 * float(seconds))
     with Rig.start() as rig, deployed(rig, "tasks") as parts:
         call(rig, "tasks", "map", options.warm_up)
         for way in options.ways * options.runs:
@@ -90,6 +90,7 @@ def main() -> None:
         ([WAYS[way], *(figures.cell((way, own)) for own in columns)] for way in options.ways),
     )
     print(f"Importing Tasks takes {figures.cell('import')} ms.")
+    print(f"Of that, the processor works for {figures.cell('processor')} ms.")
     figures.exit_if_failed()
 
 

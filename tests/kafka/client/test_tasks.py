@@ -70,7 +70,8 @@ def test_a_map_a_fan_out_and_a_timeout(app, tmp_path):
 
 
 def test_forks_send_their_jobs_before_they_exit(shared, place):
-    (place / "glbstream.toml").symlink_to(shared.config)
+    by_name = shared.config.read_text().replace("127.0.0.1", "localhost")  # to be looked up at exit
+    (place / "glbstream.toml").write_text(by_name)
     command = [sys.executable, "-c", FORKING]
     ended = subprocess.run(command, cwd=place, capture_output=True, text=True, timeout=180)
     assert (ended.stdout, ended.stderr) == ("[16, 25] 36\n", "")
