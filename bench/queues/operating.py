@@ -126,9 +126,10 @@ async def act(own: Any, count: int) -> None:
     """No machine runs the jobs that are acted on. Others are sent one by one meanwhile."""
     await asyncio.to_thread(fill, own, count)
     waits: list[tuple[float, float]] = []  # when each other job was sent, and when it ended
+    is_over = asyncio.Event()
 
     async def others(client: Client) -> None:
-        while True:
+        while not is_over.is_set():
             began = time.monotonic()
             await client.run(Job(f"other{len(waits)}", kind="other"))
             waits.append((began, time.monotonic()))
@@ -161,7 +162,8 @@ async def act(own: Any, count: int) -> None:
             (lambda: waiting(own) > count / 3, ("retry", "--state", "cancelled")),
         ):
             await asyncio.to_thread(with_a_kill, has_begun, *words)
-        tasks[1].cancel()
+        is_over.set()
+        await tasks[1]
         again = await client.retry(state="cancelled")
     await asyncio.wait(tasks)
     results = [loads(record.value()) for record in own.read("results")]
