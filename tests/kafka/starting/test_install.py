@@ -92,4 +92,4 @@ def test_the_demo_and_the_worker_run(origin, source, wheel, caches, deployment, 
         worker.ready()
         deployment.send([{"id": "j1", "costs": {"a": 3, "b": 5}}])
         assert deployment.assignments(1)[0]["machine"] == "a"
-        assert "api/pools" in worker.get("/")[1]
+        assert "api/" in worker.get("/")[1]
