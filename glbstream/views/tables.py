@@ -10,6 +10,7 @@ from .attention import gist
 from .health import duration, forecast, slots_in_use
 
 _GROUPS, _RETRIES, _FULLEST, _RESOURCES = 8, 5, 6, 5
+_USUAL = ("cpu", amounts.MEMORY)
 UNENDED = ("blocked", "waiting", "running")
 
 
@@ -82,9 +83,11 @@ def _of_jobs(
 
 
 def _resources(report: Diagnostics) -> Table:
-    if not (resources := report.resources):
+    """Every machine that `serve` runs has cores and memory, so idle ones are no news."""
+    resources = report.resources
+    total = resources.total if resources else {}
+    if not resources or all(name in _USUAL and not use.used for name, use in total.items()):
         return Table("resources", "", [])
-    total = resources.total
     scarcest = sorted(total, key=lambda name: -total[name].used / total[name].has)[:_RESOURCES]
     names = sorted(scarcest)
     machines = sorted(list(resources.machines.items())[:_FULLEST])

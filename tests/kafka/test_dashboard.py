@@ -31,7 +31,7 @@ def work(job):
     return "a secret result"
 
 with SyncClient(sys.argv[1]) as client:
-    client.serve("box-1", work, pool="video", slots=4)
+    client.serve("box-1", work, pool="video", slots=64)
 """
 
 

@@ -37,7 +37,7 @@ function drawSchedule(schedule, hasJobs) {
       hasJobs ? link(names.get(row.name), { view: "jobs", machine: row.name }) : names.get(row.name), " ",
       element("span", { class: row.is_unwell ? "bad" : "quiet" }, row.note),
     ),
-    element("div", { class: "track" }, row.bars.map((bar) => barOf(row, bar))),
+    element("div", { class: "track", style: schedule.rows.length <= 10 && `min-height:${9 * row.lanes}px` }, row.bars.map((bar) => barOf(row, bar))),
   ]), schedule.rows.length > 0 && element("div", { class: "axis" }, schedule.ticks.map((text) => element("span", text))));
   const used = new Set(schedule.rows.flatMap((row) => row.bars.map(colourOf)));
   const key = [...[...colours].map(([kind, colour]) => [kinds.get(kind), colour]), [colours.size ? "other jobs" : "jobs", other], ["failed or lost", RED]];
