@@ -43,14 +43,14 @@ def _fill(directory: Path, address: str, traffic: Traffic, jobs: int) -> Backlog
     rig, topic = Rig(directory, address), Topics(traffic.name).jobs
     rig.create(topic, config={"message.timestamp.type": "CreateTime", "retention.ms": "-1"})
     if traffic.load != "queue":
-        _write(rig, topic, traffic.records(jobs))
+        write(rig, topic, traffic.records(jobs))
         return Backlog(traffic, jobs)
     log = QueueLog(traffic, jobs)
-    _write(rig, topic, log.records())
+    write(rig, topic, log.records())
     return Backlog(traffic, jobs, log.assigned)
 
 
-def _write(rig: Rig, topic: str, records: Iterable[Record]) -> None:
+def write(rig: Rig, topic: str, records: Iterable[Record]) -> None:
     producer = rig.producer(
         {"linger.ms": 1000, "batch.size": 900_000, "batch.num.messages": 100_000}
     )

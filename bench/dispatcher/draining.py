@@ -61,7 +61,7 @@ def drain(rig: Rig, contender: Contender, backlog: Backlog, seconds: float) -> D
     elif traffic.pools == 1 and numbers != list(range(distinct)):
         raise BenchError("It skipped a job, or answered one out of turn.")
     sample = list(zip(numbers[:SAMPLE], machines, strict=False))
-    return Drain(_rate(np.sort(times), np.arange(distinct)), distinct, sample)
+    return Drain(rate_of(np.sort(times), np.arange(distinct)), distinct, sample)
 
 
 def await_answers(rig: Rig, topic: str, jobs: int, child: Child, seconds: float = math.inf) -> bool:
@@ -103,10 +103,10 @@ def follow(rig: Rig, backlog: Backlog, jobs: int, seconds: float) -> float:
     if max(progress) > jobs:
         raise BenchError(f"The monitor counted {max(progress):,} of {jobs:,} jobs.")
     progress.pop(jobs, None)  # That report waited for its turn after the work was done.
-    return _rate(list(progress.values()), list(progress))
+    return rate_of(list(progress.values()), list(progress))
 
 
-def _rate(milliseconds: Sequence[float], done: Sequence[int]) -> float:
+def rate_of(milliseconds: Sequence[float], done: Sequence[int]) -> float:
     """By the line that fits best after the warm-up, since records are appended in bursts."""
     milliseconds, done = np.asarray(milliseconds, float), np.asarray(done, float)
     timed = done >= WARM_UP * done.max(initial=0)

@@ -28,10 +28,10 @@ _HEARTBEAT = 5  # seconds
 class QueueLog:
     """Jobs give a kind and a size. A new one is sent as each ends, so that 500 are in the pool."""
 
-    def __init__(self, traffic: Traffic, jobs: int) -> None:
+    def __init__(self, traffic: Traffic, jobs: int, pool: str = "default") -> None:
         self.assigned: list[tuple[int, str]] = []  # each attempt's job and machine, in order
-        self._traffic, self._jobs = traffic, jobs
-        self._pools = Pools({"default": PoolSettings(load="queue")}, Topics(traffic.name))
+        self._traffic, self._jobs, self._pool = traffic, jobs, pool
+        self._pools = Pools({pool: PoolSettings(load="queue")}, Topics(traffic.name))
         self._random = random.Random(0)
         self._groups = {f"m{i}": i % GROUPS for i in range(traffic.machines)}
         self._slowness = [
@@ -73,7 +73,8 @@ class QueueLog:
         return self._send(type="done", id=job_id, seq=seq, seconds=seconds, result=result)
 
     def _send(self, headers: list | None = None, /, **event: object) -> Record:
-        value = msgspec.json.encode(event)
+        named = {} if self._pool == "default" else {"pool": self._pool}
+        value = msgspec.json.encode(event | named)
         inputs = Inputs.of([codec.decode(value)], [self._offset], [self._now / 1000], True)
         self._offset += 1
         for body in self._pools.apply(inputs).bodies():
@@ -81,7 +82,7 @@ class QueueLog:
                 self._start(body)
             elif isinstance(body, Rejection):
                 raise BenchError(f"The queue pool refused {event}: {body.message}")
-        return "default", value, headers, self._now
+        return self._pool, value, headers, self._now
 
     def _start(self, assignment: Assignment) -> None:
         number, machine = job_number(assignment.id), assignment.machine

@@ -1,6 +1,6 @@
 """A one-slot machine behind glbstream.
 
-Arguments: the broker, the deployment's name, the machine's name, and its journal if it keeps one.
+Arguments: the machine's name, and its journal if it keeps one. GLB_BROKER and GLB_NAME say where.
 """
 
 import asyncio
@@ -8,11 +8,12 @@ import sys
 
 from glbstream import Assignment
 from glbstream.agents import Client
+from glbstream.agents.telemetry import logger
 
 from .journal import Journal
 
 
-async def serve(broker: str, deployment: str, name: str, journal: str | None = None) -> None:
+async def serve(name: str, journal: str | None = None) -> None:
     async def do_nothing(assignment: Assignment) -> object:
         return assignment.id
 
@@ -20,9 +21,10 @@ async def serve(broker: str, deployment: str, name: str, journal: str | None = N
         Journal(journal).run(assignment.payload, name)
         return assignment.id
 
-    async with Client(broker=broker, name=deployment) as client:
+    async with Client() as client:
         await client.serve(name, sleep if journal else do_nothing)
 
 
 if __name__ == "__main__":
+    logger.configure()
     asyncio.run(serve(*sys.argv[1:]))

@@ -7,12 +7,10 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Sequence
-from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import msgspec
-import redis
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from glbstream.agents import SyncClient
@@ -53,12 +51,12 @@ class Work(NamedTuple):
 
 
 class System(contextlib.ExitStack):
-    """With a journal, machines sleep for their jobs. Without one, they do nothing."""
+    """Its machines sleep for their jobs, and keep a journal."""
 
-    def __init__(self, rig: Rig, name: str, machines: Sequence[str], sleeps: bool = True) -> None:
+    def __init__(self, rig: Rig, name: str, machines: Sequence[str]) -> None:
         super().__init__()
         self.rig, self.name, self.machines = rig, name, machines
-        self.journal = Journal(rig.directory / f"{name}.journal") if sleeps else None
+        self.journal = Journal(rig.directory / f"{name}.journal")
         self.hosts: dict[str, Child] = {}  # each machine's process; the first has one to itself
         self._servers: list[Child] = []
 
@@ -102,9 +100,11 @@ class System(contextlib.ExitStack):
         return self.enter_context(self.rig.spawn(list(command)))
 
     def _start_machines(self, *command: object) -> None:
-        journal = [self.journal.path] if self.journal else []
+        where = "env", f"GLB_BROKER={self.rig.address}", f"GLB_NAME={self.name}"
         for machine in self.machines:
-            self.hosts[machine] = self._spawn(*_PYTHON, *command, machine, *journal)
+            self.hosts[machine] = self._spawn(
+                *where, *_PYTHON, *command, machine, self.journal.path
+            )
 
 
 class Glbstream(System):
@@ -114,7 +114,7 @@ class Glbstream(System):
         self._topics = Topics(self.name)
         pools = {"default": {"load": "queue"}}
         self._servers.append(self._spawn(*self.rig.worker(self.name, pools)))
-        self._start_machines("bench.end_to_end.machine", self.rig.address, self.name)
+        self._start_machines("bench.end_to_end.machine")
         self._client = self.enter_context(SyncClient(broker=self.rig.address, name=self.name))
 
     def submit(self, jobs: Sequence[Work]) -> None:
@@ -131,23 +131,6 @@ class Glbstream(System):
             return {e["name"] for e in events if e["type"] == "machine"} == set(self.machines)
 
         self.wait_until(lambda: time.sleep(1) or all_declared(), "every machine to declare itself")
-
-    def await_results(self, count: int) -> float:
-        """Wait until that many jobs have finished in all, and give when the last result came."""
-        topic, results = self._topics.results, []
-
-        def all_stored() -> bool:
-            # Transaction markers take offsets too, so the size only says when to begin looking.
-            if self.rig.size(topic) >= count:
-                results[:] = self.rig.read(topic)
-            return len(results) >= count
-
-        self.wait_until(lambda: time.sleep(0.4) or all_stored(), "the results")
-        bodies = [msgspec.json.decode(result.value()) for result in results]
-        finished = {body["id"] for body in bodies if body.get("result") == body["id"]}
-        if not len(finished) == len(bodies) == count:
-            raise BenchError(f"{len(bodies):,} results say that {len(finished):,} jobs finished.")
-        return results[-1].timestamp()[1] / 1000
 
 
 class ShareGroup(System):
@@ -175,8 +158,8 @@ class ShareGroup(System):
 class Celery(System):
     """One queue in a Redis that keeps nothing on disk."""
 
-    def __init__(self, *arguments: object, sleeps: bool = True, **settings: object) -> None:
-        super().__init__(*arguments, sleeps)
+    def __init__(self, *arguments: object, **settings: object) -> None:
+        super().__init__(*arguments)
         self._settings = settings
 
     def _start(self) -> None:
@@ -191,22 +174,8 @@ class Celery(System):
         self._start_machines("bench.rivals.celery_machine", json.dumps(settings))
         # The sender's own app has no backend, or it would subscribe to every job's result.
         self._app = self.enter_context(application({"broker_url": settings["broker_url"]}))
-        self._results = self.enter_context(redis.Redis(HOST, port, db=1))
 
     def submit(self, jobs: Sequence[Work]) -> None:
         with self._app.producer_or_acquire() as producer:
             for job in jobs:
                 self._app.send_task("run", [job.payload], task_id=job.id, producer=producer)
-
-    def await_machines(self) -> None:
-        if self.journal:
-            return super().await_machines()
-        self.wait_until(lambda: len(self._app.control.ping()) == len(self.machines), "the workers")
-
-    def await_results(self, count: int) -> float:
-        """Wait until that many jobs have finished in all, and give when the last result came."""
-        self.wait_until(lambda: self._results.dbsize() >= count, "the results")
-        bodies = list(map(json.loads, self._results.mget(self._results.keys())))
-        if (finished := sum(body["result"] == body["task_id"] for body in bodies)) != count:
-            raise BenchError(f"{len(bodies):,} results say that {finished:,} jobs finished.")
-        return datetime.fromisoformat(max(body["date_done"] for body in bodies)).timestamp()

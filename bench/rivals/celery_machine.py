@@ -1,6 +1,6 @@
 """A one-slot machine as a Celery worker, with late acknowledgement and stored results.
 
-Arguments: the settings as JSON, the machine's name, and its journal if it keeps one.
+Arguments: the settings as JSON, the machine's name, and its journal.
 """
 
 import json
@@ -17,13 +17,12 @@ def application(settings: dict) -> Celery:
     return app
 
 
-def main(settings: str, name: str, journal: str | None = None) -> None:
+def main(settings: str, name: str, journal: str) -> None:
     app = application(json.loads(settings))
 
     @app.task(name="run")
     def run(job: dict) -> str:
-        if journal:
-            Journal(journal).run(job, name)
+        Journal(journal).run(job, name)
         return job["id"]
 
     alone = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
