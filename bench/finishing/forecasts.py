@@ -99,7 +99,7 @@ def trial(case: Case, is_new: bool) -> tuple[float, bool] | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=60)
     flags, targets, judged = parser.parse_args(), Targets(), []
     seeds = range(flags.first_seed, flags.first_seed + flags.seeds)
