@@ -70,18 +70,14 @@ class Learner:
         if kind:
             factor, pairs = kind.rate(job.cost, job.costs), kind.pairs
         key = hashed(event.affinity) if event.affinity and is_learning and not is_cold else None
-        cost, costs, found = job.cost, job.costs, []
-        place, rate, shared = None, 1.0, 1.0
+        cost, costs, groups, found = job.cost, job.costs, model.groups, []
         for machine in machines:
-            name, group = machine.name, machine.group
-            if (group or name) != place:
-                pair = pairs.get(place := group or name)
-                rate, shared = factor * (pair.factor if pair else overall.new_pair), 1.0
-                if group:
-                    shared = own.factor if (own := model.groups.get(group)) else overall.new_group
+            place, pace = machine.group or machine.name, hosts[machine.index].factor
+            if machine.group:
+                pace *= groups[place].factor if place in groups else overall.new_group
             if costs is not None:
-                cost = costs[name] if name in costs else costs.get(group or "", 0.0)
-            work, pace = cost * rate, hosts[machine.index].factor * shared
+                cost = costs[machine.name] if machine.name in costs else costs.get(place, 0.0)
+            work = cost * (factor * (pairs[place].factor if place in pairs else overall.new_pair))
             if key is not None and (band := self._warmth.band(key, machine.index)) is not None:
                 work *= model.warm_factor(kind, band)
             if not LEAST_SECONDS < (seconds := work * pace / machine.speed) < LONGEST:
