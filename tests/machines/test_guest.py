@@ -123,4 +123,4 @@ def test_the_limit_on_open_files_is_raised_to_fit_the_slots_or_they_are_refused(
     assert done.stdout == "True\n", done.stderr
     serve = ["-m", "glbstream", "serve", "--broker", "127.0.0.1:1", "--slots", "100", "--", "cat"]
     done = run(sys.executable, *serve, preexec_fn=limit(256))
-    assert done.returncode == 2 and "needs 364 open files" in done.stderr
+    assert done.returncode == 2 and "needs 464 open files" in done.stderr

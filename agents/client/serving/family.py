@@ -22,6 +22,7 @@ _GONE = (psutil.Error, OSError)  # The process has ended, or is another user's.
 _FRESH_SECONDS = 10.0  # We trust that no id is given to a second process within this time.
 _ROUNDS = 3
 _KILL_SECONDS = 0.5
+_BRIEF_SECONDS, _FEW_IDS = 0.1, 64
 
 
 class Census:
@@ -50,6 +51,36 @@ class Family:
     def __init__(self, leader: int, mark: str, census: Census) -> None:
         self.leader, self.mark, self._census = leader, mark, census
         self._seen: set[psutil.Process] = set()  # One stays ours when its parent ends.
+        self._made_at = time.monotonic()
+
+    def has_surely_ended(self) -> bool:
+        """Ask this of a family that was made as its leader started. It spares a census.
+
+        Linux gives out ids in order, so a brief family has only some of the latest few.
+        """
+        if self._seen or time.monotonic() > self._made_at + _BRIEF_SECONDS:
+            return False
+        looked_to = self.leader - 1
+        # A process may fork and end while we look, so we go on until no id is new.
+        while looked_to != (newest := _newest_id()):
+            if not looked_to < newest <= self.leader + _FEW_IDS:
+                return False
+            if any(map(self._may_have, range(looked_to + 1, newest + 1))):
+                return False
+            looked_to = newest
+        return True
+
+    def _may_have(self, pid: int) -> bool:
+        try:
+            session = os.getsid(pid)
+        except ProcessLookupError:
+            return False
+        except OSError:
+            return True
+        if session in (self.leader, os.getsid(0)):
+            return session == self.leader
+        # One that is between two programs shows no environment.
+        return (_environment(pid) or {MARK: self.mark}).get(MARK) == self.mark
 
     def members(self) -> set[psutil.Process]:
         """Those that are alive now."""
@@ -88,6 +119,15 @@ class Family:
         give_up_at = time.monotonic() + _KILL_SECONDS
         while self.signal(signal.SIGKILL) and time.monotonic() < give_up_at:
             time.sleep(0.002)
+
+
+def _newest_id() -> int:
+    """Or -1, where the system does not say."""
+    try:
+        with open("/proc/sys/kernel/ns_last_pid", "rb", buffering=0) as file:
+            return int(file.read(32))
+    except (OSError, ValueError):
+        return -1
 
 
 def _environment(pid: int) -> dict[str, str]:

@@ -35,7 +35,9 @@ def feeding(pipe: IO[bytes] | None, data: bytes) -> Iterator[None]:
             close()
 
     os.set_blocking(pipe.fileno(), False)
-    loop.add_writer(pipe.fileno(), write)
+    write()
+    if not pipe.closed:
+        loop.add_writer(pipe.fileno(), write)
     try:
         yield
     finally:

@@ -25,7 +25,7 @@ _SECRETS = ("GLB_SASL_", "GLB_TLS_KEY_", "GLB_OAUTH_")
 _OF_A_JOB = ("GLBSTREAM_KIND", "GLBSTREAM_OPTION", "GLBSTREAM_NEEDS", "GLBSTREAM_INPUTS")
 _WITHHELD = (*_SECRETS, *_OF_A_JOB, "TRACEPARENT", "TRACESTATE")
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024  # bytes
-_OWN_FILES, _FILES_IN_SLOT = 64, 3
+_OWN_FILES, _FILES_IN_SLOT = 64, 4
 _REAP_EVERY = 0.5  # seconds
 
 
@@ -138,7 +138,7 @@ class Processes:
 
     async def _end(self, child: Child) -> None:
         """Each of the family gets SIGTERM and the whole time, however soon its parent ends."""
-        if not child.family.signal(signal.SIGTERM):
+        if child.family.has_surely_ended() or not child.family.signal(signal.SIGTERM):
             return
         kill_at = time.monotonic() + self._stop_seconds
         try:
@@ -169,8 +169,18 @@ class Processes:
             with contextlib.suppress(RuntimeError):  # The loop has ended.
                 loop.call_soon_threadsafe(child.exited.set)
 
+        def reap() -> None:
+            loop.remove_reader(handle)
+            os.close(handle)
+            wait()
+
         self._awaited.add(pid)
-        threading.Thread(target=wait, name=f"glbstream child {pid}", daemon=True).start()
+        try:
+            handle = os.pidfd_open(pid)
+        except (AttributeError, OSError):  # Only Linux has this, and a thread costs more.
+            threading.Thread(target=wait, name=f"glbstream child {pid}", daemon=True).start()
+        else:
+            loop.add_reader(handle, reap)
 
     def _tell_guard(self, change: str, about: Family) -> None:
         assert self._guard.stdin
