@@ -4,7 +4,9 @@ import json
 import math
 from dataclasses import dataclass, field
 
-from glbstream.agents.client.serving.instance import AttemptError, FinalError, Instance, Raised
+from glbstream.agents.client.serving.failures import AttemptError, FinalError, OutOfMemoryError
+from glbstream.agents.client.serving.instance import Instance
+from glbstream.agents.client.serving.reports import Noted, Raised
 from glbstream.events import Machine
 
 from .timeline import Connection
@@ -60,7 +62,6 @@ class Process:
         self.is_alive = True
         self.hearing, self.speaking = Connection(world), Connection(world)
         self._skew = world.skew()
-        self._extra = {}  # what each report is to say about memory, by seq
         self._pace = 0  # counts the changes of its time between heartbeats
         machine = Machine(host.name, host.group, slots=host.slots, has=host.has, kinds=host.kinds)
         self.instance = Instance(machine, self._start, lambda: world.time.after(0, self._speak))
@@ -138,7 +139,7 @@ class Process:
         for row in self.instance.outgoing():
             event = json.loads(row[1])
             if event["type"] == "done":
-                self._report(event | self._extra.pop(event["seq"], {}))
+                self._report(event)
                 continue
             if event["type"] == "heartbeat" and self.lie == "forgets what it holds":
                 event["holding"] = event["holding"][1:]
@@ -177,9 +178,7 @@ class Process:
         if run.fate == "kills its machine":
             world.time.after(seconds / 2, lambda: run.end is None and self.kill())
         elif run.fate != "hangs":
-            error = FinalError("No.") if run.fate == "fails for good" else AttemptError("No.")
-            outcome = run.result if run.fate == "succeeds" else Raised(error)
-            world.time.after(seconds, self._finish, run, outcome)
+            world.time.after(seconds, self._finish, run, _outcome_of(run))
 
     def _finish(self, run, outcome):
         if run.end is not None:
@@ -187,13 +186,17 @@ class Process:
         seq, run.end = run.assignment.seq, self.world.time.now
         run.has_succeeded = not isinstance(outcome, Raised)
         del self.runs[seq]
-        if run.job.task.peak and run.has_succeeded:
-            self._extra[seq] = {"memory": run.job.task.peak}
-        elif run.fate == "runs out" and not run.attempt.stopped:
-            self._extra[seq] = {"memory": run.assignment.needs["memory"], "exceeded": "memory"}
         self.world.say(f"{self} ends seq {seq}")
         if following := self.instance.finish(run.attempt, outcome, run.end - run.start):
             self._start(following)
 
     def __repr__(self):
         return f"{self.host.name}/{self.instance.id}"
+
+
+def _outcome_of(run):
+    if run.fate == "succeeds":
+        return Noted(run.result, memory=run.job.task.peak or None)
+    if run.fate == "runs out":
+        return Raised(OutOfMemoryError("No.", int(run.assignment.needs["memory"])))
+    return Raised(FinalError("No.") if run.fate == "fails for good" else AttemptError("No."))
