@@ -49,7 +49,7 @@ FEATURES = [
     "timeouts",
 ]
 _STORY_SECONDS = 30
-_PATIENCE = 1500  # seconds in which no job starts or ends. The longest rest is 600.
+PATIENCE = 1500  # seconds in which no job starts or ends. The longest rest is 600.
 
 
 def simulate(seed, only=None, tell=None):
@@ -170,7 +170,7 @@ class World:
                 return
             if progress != (progress := (len(self.books.runs), len(self.books.unended))):
                 since = self.time.now
-            if self.time.now > min(since + _PATIENCE, 4 * _PATIENCE):
+            if self.time.now > min(since + PATIENCE, 4 * PATIENCE):
                 why = owed and self.worker.pool.queue.view.status(owed[0].event["id"]).why
                 raise AssertionError(f"A job {what}: {owed[:1]}. {why}")
 

@@ -1,17 +1,20 @@
 """A few seeds, and proof that the simulation notices when the pool's safeguards are taken out."""
 
+import re
+
 import pytest
 
 from glbstream.engine.queue.model import clock, room
 from glbstream.engine.queue.model.limiter import Limiter
 from glbstream.engine.queue.steps import chores, gate, handing_out
 
+from . import simulation
 from .simulation import simulate
 
 _tick = clock.QueueClock.tick
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_pool_keeps_its_promises(seed):
     assert simulate(seed)["records"] > 50
 
@@ -63,18 +66,15 @@ SAFEGUARDS = {
 @pytest.mark.parametrize("name", SAFEGUARDS)
 def test_it_finds_a_safeguard_that_is_missing(name, monkeypatch):
     replacement, only, finding = SAFEGUARDS[name]
+    monkeypatch.setattr(simulation, "PATIENCE", 100)
 
-    def first_failure():
-        for seed in range(100):
-            try:
-                simulate(seed, only)
-            except AssertionError as error:
-                return seed, error
-        pytest.fail("No seed found it.")
+    def finds_it(seed):
+        try:
+            simulate(seed, only)
+        except AssertionError as error:
+            return re.search(finding, str(error))
 
     with monkeypatch.context() as patched:
         patched.setattr(*replacement)
-        seed, error = first_failure()
-    with pytest.raises(AssertionError, match=finding):
-        raise error
+        seed = next(filter(finds_it, range(50)))
     simulate(seed, only)

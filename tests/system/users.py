@@ -1,6 +1,6 @@
 """Those who send jobs, cancel them, pause them and send them again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .timeline import Connection
 
@@ -60,8 +60,13 @@ class Users:
         kind, shared = self._rng.choice(["quick", "quick", "short"]), self._shared_fields()
         if self._sometimes("graph", 0.5):
             shared["batch"] = f"bag {self.ids}"
-        for _ in range(self._rng.choice([5, 15, 80 if kind == "quick" else 20])):
-            self.send(*self._new_job(kind, shared))
+        size = self._rng.choice([5, 15, 80 if kind == "quick" else 20])
+        hanging = self._rng.randrange(size) if self._sometimes("bad jobs", 0.5) else None
+        for place in range(size):
+            event, task = self._new_job(kind, shared)
+            self.send(
+                event, replace(task, fate="hangs", is_chronic=False) if place == hanging else task
+            )
 
     def graph(self):
         """Its jobs come in any order. A few name an older job, one that never comes, or a child."""
