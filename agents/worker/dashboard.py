@@ -67,8 +67,9 @@ class Dashboard:
         name = request.query.get("name", "")
         if not (monitor := self._monitor_of(name)) or not (card := monitor.card(name)):
             raise web.HTTPNotFound(text="This worker does not monitor that pool.\n")
-        async with monitor.lock:
-            return _json(pages.view(card, command=Commands(name, self._flags), now=time.time()))
+        async with monitor.lock:  # Forecasts take a while, and the dispatcher shares this loop.
+            command = Commands(name, self._flags)
+            return _json(await asyncio.to_thread(pages.view, card, None, command, time.time()))
 
     async def _state(self, request: web.Request) -> web.Response:
         """How far a pool's figures can be trusted. It takes no lock, so it answers in an outage."""

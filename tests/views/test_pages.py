@@ -180,6 +180,19 @@ def test_dashboard_shows_a_queues_text_as_text(page, cards):
     assert page.locator("main b, main img, main script").count() == 0
 
 
+def test_dashboard_names_a_slow_machine_and_compares_like_with_like(page, cards):
+    fleet = [*({"name": f"a{n}", "group": "a"} for n in range(3)), {"name": "b0", "group": "b"}]
+    rig, seconds = queue_rig(machines=fleet), {"a0": 1, "a1": 1, "a2": 5, "b0": 2}
+    working(rig, 200, 0.3, seconds=lambda job: seconds[job.machine])
+    cards["default"] = rig.card
+    expect(page.locator("#costs + p")).to_contain_text(re.compile(r"a2 \([45]\.\d times as long"))
+    times = [
+        re.compile(r"^(9\d\d ms|1(\.[01]\d?)? s)$"),
+        re.compile(r"^(1\.[89]|2\.?[0-2]?)\d? s$"),
+    ]
+    expect(page.locator("#costs td")).to_have_text(times)
+
+
 def test_dashboard_can_be_read_on_a_phone_selected_from_and_used_by_keyboard(page, cards):
     twins = [f"render-farm-eu-{zone}-spot-worker-0" for zone in ("west", "east")]
     rig = queue_rig(machines=twins).at(0, *map(Job, "abcd")).at(2, Done("a"), Done("b"))

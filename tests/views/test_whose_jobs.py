@@ -1,9 +1,12 @@
 """Kinds, owners, batches and forecasts, in `status`, the metrics and the clients."""
 
+import asyncio
 import re
 
 import pytest
 
+from glbstream.agents.commands.submit.endings import Endings
+from glbstream.agents.commands.submit.outlook import Outlook
 from glbstream.agents.testing import Harness
 from glbstream.diagnostics.figures import LISTED
 from glbstream.errors import InputError
@@ -41,7 +44,9 @@ def test_names_that_never_repeat_make_few_rows_and_few_series():
     assert "glbstream jobs --group-by batch has all" in shown(report)
 
 
-async def test_any_batch_has_a_forecast_however_many_there_are():
+async def test_any_batch_has_a_forecast_however_many_there_are(monkeypatch, capsys):
+    monkeypatch.setattr(f"{Outlook.__module__}._EVERY", 0.01)
+    monkeypatch.setattr(f"{Endings.__module__}._LINE_EVERY", 0.01)
     pool = {"load": "queue", "machine_timeout": 0, "machines": ["a"], "lead": 0}
     async with Harness({"pools": {"default": pool, "placed": {"machines": ["a"]}}}) as harness:
         for n in range(20):
@@ -58,3 +63,14 @@ async def test_any_batch_has_a_forecast_however_many_there_are():
                 assert (await own.forecast("none")).seconds == 0
                 with pytest.raises(InputError, match="no forecast"):
                     await own.forecast(pool="placed")
+
+            endings = Endings()
+            endings.outlook.expect(jobs[0])
+            endings.expect(jobs[0].id, asyncio.Future())
+            tasks = [endings.outlook.follow(await client._link()), endings.wait()]
+            running = list(map(asyncio.create_task, tasks))
+            async with asyncio.timeout(60):
+                while "1 not ended. The batch should end in about" not in capsys.readouterr().err:
+                    assert not (await asyncio.wait(running, timeout=0.05))[0]
+            for task in running:
+                task.cancel()
