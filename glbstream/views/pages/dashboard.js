@@ -45,7 +45,7 @@ function cannotShow(cause, isStale) {
 function drawChoices(state, here) {
   const names = [...new Set([...state.pools, here.pool ?? []].flat())].sort();
   offer(byId("pools"), names);
-  if (document.activeElement !== byId("pools")) byId("pools").value = here.pool;
+  if (byId("pools").value !== here.pool) byId("pools").value = here.pool;
   byId("pool-choice").hidden = !names.length;
   if (!state.load) return;
   byId("tabs").hidden = state.load !== "queue";
@@ -108,6 +108,7 @@ async function poll() {
 
 function arrive() {
   const here = address();
+  byId("pools").value = here.pool;
   for (const name of FILTERS) byId("filters").elements[name].value = here[name] ?? "";
   byId("filters").elements.state.parentNode.hidden = here.view === "failures";
   getSelection().removeAllRanges();
