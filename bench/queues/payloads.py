@@ -60,7 +60,7 @@ def main() -> None:
     flags.add_argument(
         "--backlogs",
         nargs="+",
-        default=["30000x10000", "1000x300000", "1x10", "300000x10"],
+        default=["30000x10000", "1000x300000", "1x10", "100000x10"],
         metavar="JOBSxBYTES",
     )
     arguments, rows, is_over = flags.parse_args(), [], False

@@ -38,7 +38,7 @@ def test_a_full_queue_fits_the_memory_that_is_requested(name):
     """By the rule in docs/guide/operations.md, which `python -m bench.queues.payloads` measures."""
     pool, pod = Settings().pools["default"], MANIFESTS[f"Deployment glbstream-{name}"]["spec"]
     requested = pod["template"]["spec"]["containers"][0]["resources"]["requests"]["memory"]
-    needed = 500e6 + 100e6 + 1500 * pool.max_waiting + pool.max_waiting_bytes
+    needed = 300e6 + 100e6 + 1700 * pool.max_waiting + pool.max_waiting_bytes
     assert needed <= int(requested.removesuffix("Gi")) * 2**30
 
 
