@@ -71,7 +71,8 @@ from glbstream.agents.client.serving.processes import Processes, allow_files_for
 async def main():
     job = Assignment("j", "p", 0, 0, {}, 0, payload="x" * 100_000)
     command = Command(processes, ["echo", "ran"])
-    print(await asyncio.gather(*(command(job) for _ in range(100))) == ["ran\\n"] * 100)
+    ended = await asyncio.gather(*(command(job) for _ in range(100)))
+    print([own.result for own in ended] == ["ran\\n"] * 100)
 
 allow_files_for(100)
 with Processes(2) as processes:

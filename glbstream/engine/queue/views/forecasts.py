@@ -30,7 +30,7 @@ _LN2 = math.log(2)
 _SLACK, _CHAIN_SLACK = 0.08, 0.32
 _MOST_SAMPLES = 12  # A kind drifts, so its mean is never surer than so many samples would make it.
 _OVERRUN = 0.5  # A running job has at least this share left of the time that it has run.
-_NOT_THE_BEST = 0.25  # how far the machine of a chain's job is from the best towards the usual
+_NOT_THE_BEST = 0.4  # how far the machine of a chain's job is from the best towards the usual
 
 
 class _Left(NamedTuple):
