@@ -149,5 +149,5 @@ def test_a_bad_deploy_a_stopped_dispatcher_a_restart_and_an_outage(java, tmp_pat
 
         cluster.kill()
         expect(page.locator("#state")).to_have_text("not live")
-        expect(page.locator("#notice")).to_contain_text(re.compile("old. .*connection refused"))
+        expect(page.locator("#notice")).to_contain_text(re.compile("old. .*Cannot reach"))
         look(page, "outage")
