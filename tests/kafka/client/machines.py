@@ -39,16 +39,16 @@ class Served(Child):
 
 
 class Machines:
-    def __init__(self, deployment, directory, pool="default"):
+    def __init__(self, deployment, directory, pool="default", prelude=""):
         self.deployment, self.directory, self.pool = deployment, directory, pool
-        self._started = []
+        self._started, self._script = [], prelude + SCRIPT
         (directory / "runs").touch()
 
     def start(self, name, *flags, **options):
         tag = f"{name}.{len(self._started)}"
         command = [sys.executable, "-m", "glbstream", "serve", "--config", self.deployment.config]
         command += ["--machine", name, "--pool", self.pool, "--final-exit", 3, *flags]
-        command += ["--", "sh", "-c", SCRIPT, self.directory, tag]
+        command += ["--", "sh", "-c", self._script, self.directory, tag]
         served = Served(command, self.directory / f"{tag}.log", **options)
         served.name, served.tag = name, tag
         self._started.append(served)

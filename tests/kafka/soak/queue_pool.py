@@ -15,11 +15,13 @@ from confluent_kafka.admin import NewPartitions
 from ..client.machines import Machines
 from ..deployment import wait_for
 from ..traffic import steady_producer
+from . import mixed_jobs
 from .workers import Workers
 
 MACHINE_TIMEOUT = 4
 OUTAGE = 3 * MACHINE_TIMEOUT
 POOL = {"load": "queue", "machine_timeout": MACHINE_TIMEOUT, "max_attempts": 20}
+POOL |= mixed_jobs.SETTINGS
 FAULTS = {
     "machine_kill": 10,
     "machine_kill_and_restart": 10,
@@ -46,8 +48,9 @@ class QueueSoak(Workers):
 
     def __init__(self, cluster, deployment, seed, workers=2):
         super().__init__(cluster, deployment, random.Random(seed), workers)
-        self.machines, self.serving = Machines(deployment, deployment.directory), []
-        self.payloads, self.repeats = {}, 0
+        self.machines = Machines(deployment, deployment.directory, prelude=mixed_jobs.NOTING)
+        self.serving, self.jobs, self.repeats = [], {}, 0
+        self._statuses, self._cancelled = {}, 0  # as the jobs should end
         self._random, self._stopping = random.Random(seed), threading.Event()
         self._sender = threading.Thread(target=self._keep_busy, daemon=True)
         self._producer = steady_producer(deployment)
@@ -137,7 +140,7 @@ class QueueSoak(Workers):
         self._send(None)
         for machine in self.serving:  # A machine that had gone deaf would never end this one.
             self._send(None, costs={machine.name: 1})
-        wanted = set(self.payloads.copy())
+        wanted = set(self.jobs.copy())
         wait_for(lambda: wanted <= self._ended_now(), "the jobs so far to end", 180)
 
     def mend(self):
@@ -159,14 +162,11 @@ class QueueSoak(Workers):
             self._start(f"m{self._names}")
 
     def check(self):
-        results, runs = self.machines.results(len(self.payloads)), defaultdict(list)
-        assert {id: result["status"] for id, result in results.items()} == {
-            id: "failed" if payload == "fail" else "finished"
-            for id, payload in self.payloads.items()
-        }
+        results, runs = self.machines.results(len(self.jobs)), defaultdict(list)
+        assert {id: result["status"] for id, result in results.items()} == self._statuses
         for run in self.machines.runs():
             runs[run.id].append(run.process)
-        assert runs.keys() == results.keys()
+        assert runs.keys() == {id for id in results if self._statuses[id] != "cancelled"}
         interrupted = {e["id"] for e in self.machines.published("jobs") if e.get("interrupted")}
         assert interrupted or len(self._stopped_trees) < 5, "No stop has hit a running command."
         excused = self._in_hand | set(itertools.product(interrupted, self._stopped_trees))
@@ -180,10 +180,12 @@ class QueueSoak(Workers):
         assert not spent, f"These spent an attempt, though no machine failed them: {sorted(spent)}"
         seqs = [assignment["seq"] for assignment in self.machines.published("assignments")]
         assert seqs == list(range(len(seqs)))
+        spans = (self.deployment.directory / "spans").read_text()
+        mixed = mixed_jobs.check(spans, self.jobs, results, self._in_hand)
         return (
             f"{len(results):,} jobs: each had one result, and the {self.repeats} runs that were "
             "repeated were in hand at their machine's own fault or stop. Planned stops "
-            f"interrupted {len(interrupted)} jobs, and spent no attempt."
+            f"interrupted {len(interrupted)} jobs, and spent no attempt. {mixed}"
         )
 
     def _give_work_to(self, worker):
@@ -199,7 +201,8 @@ class QueueSoak(Workers):
         return self.workers.pop()
 
     def _start(self, name):
-        self.serving.append(self.machines.start(name, "--slots", 2).serving())
+        flags = "--slots", 3, "--has", f"gpu={mixed_jobs.CARDS}"
+        self.serving.append(self.machines.start(name, *flags).serving())
 
     def _any_machine(self):
         return self.serving.pop(self.draw.randrange(len(self.serving)))
@@ -220,17 +223,19 @@ class QueueSoak(Workers):
 
     def _keep_busy(self):
         while not self._stopping.wait(0.1):
-            for _ in range(
-                _BACKLOG - len(self.payloads) + len({r.id for r in self.machines.runs()})
-            ):
-                is_bad = self._random.random() < 0.02
-                self._send("fail" if is_bad else round(self._random.uniform(0.02, 0.3), 2))
+            started, rng = len({run.id for run in self.machines.runs()}), self._random
+            for _ in range(_BACKLOG + started + self._cancelled - len(self.jobs)):
+                latest = [f"j{n}" for n in range(len(self.jobs))[-5:]]
+                payload = "fail" if rng.random() < 0.02 else round(rng.uniform(0.02, 0.3), 2)
+                self._send(payload, **mixed_jobs.random_fields(rng, latest))
 
     def _send(self, payload, **fields):
         with self._lock:
-            id = f"j{len(self.payloads)}"
-            self.payloads[id] = payload
-            value = json.dumps({"id": id, "payload": payload, **fields})
+            id = f"j{len(self.jobs)}"
+            job = self.jobs[id] = {"id": id, "payload": payload, **fields}
+            self._statuses[id] = mixed_jobs.expected_status(job, self._statuses)
+            self._cancelled += self._statuses[id] == "cancelled"
+            value = json.dumps(job)
             topic, home = self.deployment.topic("jobs"), self.deployment.home("default")
             self._producer.produce(topic, value, partition=home)
             self._producer.poll(0)
