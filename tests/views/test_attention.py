@@ -45,6 +45,7 @@ def test_failed_jobs_stand_apart_from_retried_attempts_until_they_are_sent_again
     rig.restart()
     rig.at(10, Job("bad-2", kind="encode"), Job("late"))
     assert [(own.jobs, own.id) for own in rig.card.report().flow.failed_jobs] == [(2, "bad-1")]
+    assert re.search("^bad-2 .* running on [ab] ", shown(rig.card.report()), re.MULTILINE)
 
 
 def test_only_the_latest_failed_jobs_are_kept_and_the_count_says_so():

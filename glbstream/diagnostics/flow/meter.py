@@ -191,14 +191,15 @@ class FlowMeter:
         )
 
     def _with_sequel(self, failure: Failure) -> Failure:
-        """Add what has become of the job, unless its id now stands for another."""
+        """Add what has become of the job or, if it was sent again, of the later one."""
         if not isinstance(view := self._view, QueueView):
             return replace(failure, state="failed")
-        for status in map(view.status, ids_meant(failure.id)):
-            if failure.seq in (seqs := [attempt.seq for attempt in status.attempts]):
-                moved_to = None if failure.seq == seqs[-1] else status.attempts[-1].machine
-                return replace(failure, state=status.state, moved_to=moved_to)
-        return failure
+        known = [own for own in map(view.status, ids_meant(failure.id)) if own.state != "unknown"]
+        if not known:
+            return failure
+        status = max(known, key=lambda own: any(a.seq == failure.seq for a in own.attempts))
+        is_moved = status.attempts and status.attempts[-1].seq != failure.seq
+        return replace(failure, state=status.state, moved_to=status.machine if is_moved else None)
 
     def _machines(self, view: QueueView | OpenPool) -> dict[str, MachineUse]:
         now, found = view.now, {}

@@ -65,7 +65,7 @@ def _schedule(meter: "FlowMeter", flow: Flow) -> dict[str, Any]:
             {
                 "id": None if "…" in span.id else span.id,
                 "lane": lane,
-                "from": max(span.start, since) - flow.now,
+                "from": max(span.start - flow.now, -length),
                 "to": span.end - flow.now,
                 "kind": span.kind,
                 "outcome": span.outcome,
