@@ -96,6 +96,7 @@ def serve(
     from ..client.serving.slots import Handler, Runner
     from ..log.tasks import cancel
     from ..tasks.loading import kinds_of, load_app
+    from ..tasks.logs import copy_logging_to_jobs
     from ..tasks.slots.runner import ProcessRunner
     from ..tasks.threads import InThreads
     from ..telemetry import logger
@@ -145,6 +146,7 @@ def serve(
         if not (app and tasks):
             asyncio.run(run(Command(processes, command or (), final_exit or (), by_kind)))
         elif threads:
+            copy_logging_to_jobs()
             asyncio.run(run(InThreads(tasks)))
         else:
             asyncio.run(run(closing.enter_context(ProcessRunner(processes, app, flags, event))))

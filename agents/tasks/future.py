@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import shlex
 from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -205,7 +206,7 @@ class Future(Receipt[T]):
         except TimeoutError:
             raise TimeoutError(
                 f"Job {quoted(self.id)} had no result within {timeout} s. "
-                "Are a worker and a machine running? `glbstream job ID` says what it waits for."
+                f"For what it waits for, see: glbstream job {shlex.quote(str(self.id))}"
             ) from None
         finally:
             self._blocked -= 1

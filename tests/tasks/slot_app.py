@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import logging
 import multiprocessing
 import os
 import signal
@@ -39,7 +40,7 @@ def act(directory: Path, what: str = "") -> str:
         os.kill(os.getpid(), signal.SIGKILL)
     elif what == "raise":
         current_job().progress(0.5, "so far")
-        current_job().log("about to fail")
+        logging.getLogger("mine").info("about to fail")
         raise KeyError("no good")
     elif what == "much":
         return "x" * 10**6

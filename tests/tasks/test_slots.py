@@ -113,8 +113,8 @@ async def test_a_process_lives_on_through_failures(start):
     assert box.result(box.run("where")) == first
     assert box.result(box.run("loop_id")) == loop
     assert box.result(box.run("where", needs={"cpu": 1})) == first
-    notes = [(type(own).__name__, own.seq, own.text) for own in box.instance.notes.take()]
-    assert notes == [("ProgressNote", raised, "so far"), ("LogEntry", raised, "about to fail\n")]
+    notes = "|".join(own.text for own in box.instance.notes.take() if own.seq == raised)
+    assert notes.startswith("so far|INFO mine: about to fail\nTraceback")
     done = box.reports[raised]
     assert (done.error, done.retry) == ("KeyError: 'no good'", True)
     assert done.traceback.count("File ") == 1

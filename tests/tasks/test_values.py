@@ -111,6 +111,10 @@ async def test_every_kind_of_parameter(app, harness):
         call.submit()
     with pytest.raises(TypeError, match="Did you mean max_attempts"):
         call.options(max_attempt=1)
+    with pytest.raises(TypeError, match="the pool's setting"):
+        call.options(retry_delay=1)
+    with pytest.raises(AttributeError, match="submit"):
+        call.delay(1)
     for wrong in ({"timeout": -1}, {"uses": "api"}, {"needs": {"memory": "lots"}}):
         with pytest.raises(InputError, match=next(iter(wrong))):
             call.options(**wrong)

@@ -21,6 +21,7 @@ from ...client.forks import private_sockets
 from ...client.serving.failures import FinalError, exit_fork, failure_of
 from ...client.serving.signals import stopping_at_sigterm
 from ..loading import load_app
+from ..logs import copy_logging_to_jobs
 from ..running import Caller
 from .messages import LENGTH_BYTES, Failed, Idle, Logged, Message, Progress, Returned, line
 
@@ -112,6 +113,8 @@ class Slot:
             error = raised
         if os.getpid() != self._process:
             exit_fork(error)
+        if error is not None and (traceback := failure_of(error).traceback):
+            job.log(traceback)
         relay.close()
         if self._is_stopped:
             raise SystemExit(_TERMINATED)
@@ -145,6 +148,7 @@ def main(place: str, flags: str, channel: str, tickets: str) -> None:
         app = load_app(place, msgspec.json.decode(flags))
     except InputError as error:
         sys.exit(f"glbstream: {error}")
+    copy_logging_to_jobs()
     with contextlib.suppress(ConnectionError):
         Slot(Caller(app, owns_process=True), own, int(tickets)).serve()
 
