@@ -159,3 +159,14 @@ def test_a_held_job_that_is_cancelled_may_have_started_and_keeps_its_slot():
     rig.send("done", id=0)
     assert not placed(rig.send(id="next", timeout=1) + rig.beat("a", holding=[5], seen=24))
     assert placed(rig.beat("a", holding=[], seen=24)) == [("next", "a", 1)]
+
+
+@pytest.mark.parametrize(("seconds", "is_doubted"), [(0, False), (2, True)])
+def test_a_clock_that_is_ahead_does_not_make_a_true_report_look_too_short(seconds, is_doubted):
+    rig = on_kafka(machines=1, machine_timeout=0)
+    for job in range(6):
+        rig.advance(2)
+        (assignment,) = rig.send(id=job)
+        rig.advance(seconds)
+        rig.done(assignment, seconds=0.003, skew=1.5)
+    assert bool(rig.view.warnings()) == is_doubted

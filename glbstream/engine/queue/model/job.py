@@ -63,6 +63,7 @@ class Attempt(Struct, omit_defaults=True, gc=False):
     charge_rate: float = 0.0  # the work that its owner is charged for each second...
     charged: float = 0.0  # ...and what was charged beforehand
     start: float | None = None
+    start_tick: float | None = None  # the time of the last tick before that
     start_date: float | None = None  # the same moment in the world's time, only for people
     timeout: Countdown | None = None
     is_recalled: bool = False  # Its machine has been asked to drop it, unless it has started.

@@ -1,7 +1,8 @@
 """Checking the times that a machine reports against the pool's own clock.
 
 The pool's clock is coarse, and what it measures includes the way to the machine and back. So the
-reports are compared with it in sums, and are doubted only when they are several times off.
+reports are compared with it in sums, and are doubted only when they are several times off. A
+timestamp that is ahead can stretch a job, so a report is too short only if the ticks agree.
 """
 
 from typing import Literal
@@ -20,15 +21,19 @@ class Audit(Struct, omit_defaults=True):
 
     reported: float = 0.0
     elapsed: float = 0.0
+    ticked: float = 0.0  # the same, by the dispatcher's ticks alone
     travel: float = 0.0  # the part of `elapsed` that orders and reports may have spent on the way
     doubt: Literal["too short", "too long"] | None = None
 
-    def believed(self, reported: float | None, start: float, clock: QueueClock) -> float | None:
+    def believed(
+        self, reported: float | None, start: float, start_tick: float, clock: QueueClock
+    ) -> float | None:
         """The seconds to learn from, if any, for an attempt that has just finished."""
         elapsed, travel = clock.now - start, _ROUND_TRIP + 2 * clock.lag
         if start <= clock.skipped_at:
             return None if self.doubt else reported
         if reported is not None:
+            self.ticked += clock.tick_time - start_tick
             self._add(reported, elapsed, travel, LONGEST_STEP if clock.tick_stamp else 0.0)
             if not self.doubt:
                 return reported if _FAR_OFF * reported >= elapsed - travel else None
@@ -39,7 +44,7 @@ class Audit(Struct, omit_defaults=True):
         self.reported += reported
         self.elapsed += elapsed
         self.travel += travel
-        if _FAR_OFF * self.reported < self.elapsed - self.travel - coarseness:
+        if _FAR_OFF * self.reported < min(self.elapsed, self.ticked) - self.travel - coarseness:
             self.doubt = "too short"
         elif self.elapsed and self.reported > _FAR_OFF * (self.elapsed + LONGEST_STEP):
             self.doubt = "too long"
@@ -47,4 +52,4 @@ class Audit(Struct, omit_defaults=True):
             self.doubt = None
         else:
             return
-        self.reported = self.elapsed = self.travel = 0.0
+        self.reported = self.elapsed = self.ticked = self.travel = 0.0

@@ -53,7 +53,8 @@ def _take_report(state: QueueState, job: QueueJob, attempt: Attempt, done: Done)
             fail_attempt(state, job, "failed", too_large, seconds=seconds)
             return
     start = state.clock.now if attempt.start is None else attempt.start
-    believed = machine.audit.believed(done.seconds, start, state.clock)
+    start_tick = start if attempt.start_tick is None else attempt.start_tick
+    believed = machine.audit.believed(done.seconds, start, start_tick, state.clock)
     state.machines.pages.changed.add(machine.index)
     if done.memory is not None and attempt.demand:
         state.memory.finished(job, attempt.demand.option, done.memory)

@@ -256,6 +256,7 @@ def _start(state: QueueState, job: QueueJob) -> None:
     attempt = job.attempt
     assert attempt
     attempt.start, attempt.start_date = state.clock.now, state.date
+    attempt.start_tick = state.clock.tick_time
     if (timeout := job.event.timeout or state.pool.settings.job_timeout or math.inf) < math.inf:
         attempt.timeout = state.countdown(timeout)
     move(state, job, RUNNING)
