@@ -34,7 +34,7 @@ class Audit(Struct, omit_defaults=True):
             return None if self.doubt else reported
         if reported is not None:
             self.ticked += clock.tick_time - start_tick
-            self._add(reported, elapsed, travel, LONGEST_STEP if clock.tick_stamp else 0.0)
+            self._add(reported, elapsed, travel, 2 * LONGEST_STEP if clock.tick_stamp else 0.0)
             if not self.doubt:
                 return reported if _FAR_OFF * reported >= elapsed - travel else None
         # A clock that stood still has measured nothing.
