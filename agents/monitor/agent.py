@@ -36,7 +36,7 @@ from .followers import Leader, PublishedOutputs, compare
 from .statuses import Statuses, WatchedCards
 from .takeover import Takeover
 
-_REPORT_EVERY = 1.0
+_REPORT_EVERY, _GATHER_SECONDS = 1.0, 0.25
 _COMMIT_BYTES = 2_000_000  # of records. Past these it commits sooner, as a queue's jobs are copied.
 
 
@@ -136,6 +136,8 @@ class Monitor:
         due_in = max(0.0, self._committed_at + self.report_every - time.monotonic())
         wait = self.report_every if self.is_idle else due_in
         if self.position == self._ahead_to and await inbox.wait(wait):
+            if not inbox.has_backlog:  # Nobody hears of it before the next report.
+                await asyncio.sleep(min(due_in / 2, _GATHER_SECONDS))
             taken = inbox.take()
             self._ahead, self._ahead_to = await asyncio.to_thread(taken.columns), taken.stop
             self._moved_at = time.monotonic()

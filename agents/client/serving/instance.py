@@ -97,6 +97,12 @@ class Instance:
     def has_outgoing(self) -> bool:
         return self._is_notified
 
+    @property
+    def can_wait(self) -> bool:
+        """Whether it has only reports to send, and holds more jobs than it has to report on."""
+        held = len(self._waiting) + len(self._running) - self._slots
+        return held > len(self._outgoing) and not (self._is_beat_due or self.is_stopping)
+
     def outgoing(self) -> list[Row]:
         """Take what is to be sent. A heartbeat is made only now, so none is stale or piles up."""
         with self._lock:

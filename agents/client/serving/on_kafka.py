@@ -37,6 +37,7 @@ _LAST_WORDS = 2.0  # seconds for the last reports, once the grace is over
 _SAY_EVERY = 10.0
 _CHECK_EVERY = 0.5  # whether orders can still reach us
 _LEAST_PATIENCE = 0.5
+_GATHER_SECONDS = 0.1
 _SHUT_DOWN = "its machine was shut down"
 
 
@@ -221,6 +222,10 @@ class Serving:
     async def _speak(self, sender: Sender) -> None:
         while True:
             await self._news.wait()
+            # Each write costs the dispatcher a commit, so short jobs' reports go together.
+            until = time.monotonic() + _GATHER_SECONDS
+            while self._instance.can_wait and time.monotonic() < until:  # noqa: ASYNC110
+                await asyncio.sleep(_GATHER_SECONDS / 20)
             self._news.clear()
             if rows := self._instance.outgoing():
                 self._is_sending = True
