@@ -180,3 +180,11 @@ async def test_a_pool_that_is_left_out_of_the_settings_sees_its_jobs_to_their_en
         await harness.send({"type": "done", "id": 1, "pool": "own"}, {"id": 2, "pool": "own"})
         assert ended(await harness.results()) == [(1, "finished", 1)]
         assert [letter.reason for letter in await harness.dead_letters()] == ["unknown_pool"]
+
+
+def test_a_machine_behind_a_slow_network_is_believed():
+    fleet = Fleet(lambda job: (0.2, {"seconds": 1e-5}), machines=1)
+    for job in range(200):
+        fleet.send(id=job)
+    assert fleet.run().view.warnings() == []
+    assert fleet.view.estimates(1).rows[0].seconds == pytest.approx(1e-5, rel=0.2)

@@ -12,7 +12,7 @@ from msgspec import Struct
 from .clock import LONGEST_STEP, QueueClock
 
 _FAR_OFF = 4.0  # times
-_ROUND_TRIP = 0.05
+_ROUND_TRIP = 0.3  # of an order and its report, through a busy or a distant broker
 _WINDOW = 8.0  # seconds in agreement, after which a machine is believed again
 
 

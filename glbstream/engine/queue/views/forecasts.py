@@ -130,7 +130,11 @@ class Forecaster:
             return learner.pace / slots, learner.pace
         times = np.array([np.array(rows[job]) / (learner.work(job) or 1.0) for job in usable])
         widths = np.array([machine.slots for machine in columns], np.float64)
-        _, bound = bags.priced(times / widths * widths.sum() / slots, np.zeros(len(columns)))
+        costs = times / widths * widths.sum() / slots
+        if bags.are_alike(costs, learner.noise):
+            bound = 1 / float((1 / costs.sum(axis=0)).sum())
+        else:
+            bound = bags.priced(costs, np.zeros(len(columns)))[1]
         together, best = bound / len(usable), float(times.min(axis=1).mean())
         return together, best + _NOT_THE_BEST * max(min(together * slots, 2 * best) - best, 0.0)
 

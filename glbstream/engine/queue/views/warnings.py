@@ -19,8 +19,11 @@ def warnings(state: QueueState) -> Iterator[str]:
 def _kinds(state: QueueState) -> Iterator[str]:
     for kind, places, is_broken in state.failures.failing():
         jobs = f"Jobs of the kind {quoted(kind)}" if kind else "Jobs with no kind"
-        if is_broken and not any(m.place not in places for m in state.machines.open[:1000]):
-            yield f"{jobs} fail on every machine, so the fault is theirs."
+        is_everywhere = places and all(m.place in places for m in state.machines.open[:1000])
+        if is_everywhere:
+            yield f"{jobs} fail on every machine" + (
+                ", so the fault is theirs." if is_broken else "."
+            )
         elif is_broken and not places:
             yield f"{jobs} have failed on several machines in a row."
         elif places:
