@@ -27,6 +27,7 @@ from glbstream.errors import InputError
 from glbstream.events import Job, JobId, Result
 from glbstream.text import quoted
 
+from .celery_names import FOR_METHOD, FOR_OPTION
 from .current import refuse_to_wait, running
 from .future import Future
 from .signature import Signature
@@ -39,18 +40,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 _Later = Future[Any] | Sequence[Future[Any]] | Mapping[Any, Future[Any]]
 _Amounts = Mapping[str, float | str]
-_INSTEAD = {
-    **dict.fromkeys(
-        ["retry_delay", "retry_backoff", "default_retry_delay"],
-        "The wait between attempts is the pool's setting retry_delay.",
-    ),
-    "rate_limit": 'Give uses=["api"], and set limits.api = { per_second = 5 } for the pool.',
-    "max_retries": "Give max_attempts, which counts the first attempt too.",
-    "autoretry_for": "Any exception but FinalError is retried, up to max_attempts.",
-    "bind": "Call current_job() in the task.",
-    "countdown": "Give delay.",
-    "time_limit": "Give timeout.",
-}
 
 
 class Options(TypedDict, total=False):
@@ -98,9 +87,8 @@ class Task(Generic[P, R]):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            is_celery = name in ("delay", "apply_async", "s", "si")
-            advice = " Use .submit(...), or .options(...).submit(...)." if is_celery else ""
-            raise AttributeError(f"A task has no attribute {name!r}.{advice}")
+            advice = FOR_METHOD.get(name, "")
+            raise AttributeError(f"A task has no attribute {name!r}. {advice}".rstrip())
 
     @property
     def signature(self) -> Signature:
@@ -201,7 +189,7 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
         if name not in known:
             close = difflib.get_close_matches(name, known, 1)
             advice = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(known)}."
-            raise TypeError(f"A task has no option {quoted(name)}. {_INSTEAD.get(name, advice)}")
+            raise TypeError(f"A task has no option {quoted(name)}. {FOR_OPTION.get(name, advice)}")
     checked: dict[str, Any] = {
         name: value.total_seconds() if isinstance(value, timedelta) else value
         for name, value in options.items()

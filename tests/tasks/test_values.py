@@ -115,6 +115,9 @@ async def test_every_kind_of_parameter(app, harness):
         call.options(retry_delay=1)
     with pytest.raises(AttributeError, match="submit"):
         call.delay(1)
+    for theirs, ours in {"eta": "delay", "queue": "pool", "soft_time_limit": "timeout"}.items():
+        with pytest.raises(TypeError, match=f"Give {ours}"):
+            call.options(**{theirs: 1})
     for wrong in ({"timeout": -1}, {"uses": "api"}, {"needs": {"memory": "lots"}}):
         with pytest.raises(InputError, match=next(iter(wrong))):
             call.options(**wrong)
