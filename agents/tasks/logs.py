@@ -1,6 +1,11 @@
-"""Copying what a task logs to its job's log."""
+"""Copying what a task logs or prints to its job's log."""
 
 import logging
+import sys
+from collections.abc import Iterable
+from typing import Any, TextIO
+
+from glbstream import listeners
 
 from .current import running
 
@@ -14,6 +19,29 @@ class _ToJob(logging.Handler):
                 own.assignment.log(self.format(record))
             except Exception:
                 self.handleError(record)
+
+
+class _Tee:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        written = self._stream.write(text)
+        if (own := running()) and (listener := listeners.of(own.assignment)):
+            listener.write(text.encode(errors="backslashreplace"))
+        return written
+
+    def writelines(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            self.write(line)
+
+
+def copy_printing_to_jobs() -> None:
+    """Call it after logging is set up, whose handlers then keep the plain streams."""
+    sys.stdout, sys.stderr = _Tee(sys.stdout), _Tee(sys.stderr)
 
 
 def copy_logging_to_jobs() -> None:

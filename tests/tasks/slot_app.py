@@ -31,6 +31,11 @@ async def loop_id() -> int:
     return id(asyncio.get_running_loop())
 
 
+def loud_abs(number):
+    print("in a fork")
+    return abs(number)
+
+
 @app.task
 def act(directory: Path, what: str = "") -> str:
     """Notes its start, and then does as it is told."""
@@ -41,6 +46,7 @@ def act(directory: Path, what: str = "") -> str:
     elif what == "raise":
         current_job().progress(0.5, "so far")
         logging.getLogger("mine").info("about to fail")
+        print("and", "printed")
         raise KeyError("no good")
     elif what == "much":
         return "x" * 10**6
@@ -56,7 +62,7 @@ def act(directory: Path, what: str = "") -> str:
         time.sleep(600)
     elif what == "fork":
         with multiprocessing.get_context("fork").Pool(2) as pool:
-            return str(pool.map(abs, [-1, -2]))
+            return str(pool.map(loud_abs, [-1, -2]))
     return what
 
 

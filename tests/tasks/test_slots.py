@@ -114,7 +114,7 @@ async def test_a_process_lives_on_through_failures(start):
     assert box.result(box.run("loop_id")) == loop
     assert box.result(box.run("where", needs={"cpu": 1})) == first
     notes = "|".join(own.text for own in box.instance.notes.take() if own.seq == raised)
-    assert notes.startswith("so far|INFO mine: about to fail\nTraceback")
+    assert notes.startswith("so far|INFO mine: about to fail\nand printed\nTraceback")
     done = box.reports[raised]
     assert (done.error, done.retry) == ("KeyError: 'no good'", True)
     assert done.traceback.count("File ") == 1

@@ -34,7 +34,7 @@ def logs(
     ] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Print a job's log: a command's standard error, or what a handler gave job.log.
+    """Print a job's log: a command's standard error, or what a task or a handler logged.
 
     Example: glbstream logs a1 --follow
     """

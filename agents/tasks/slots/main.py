@@ -21,7 +21,7 @@ from ...client.forks import private_sockets
 from ...client.serving.failures import FinalError, exit_fork, failure_of
 from ...client.serving.signals import stopping_at_sigterm
 from ..loading import load_app
-from ..logs import copy_logging_to_jobs
+from ..logs import copy_logging_to_jobs, copy_printing_to_jobs
 from ..running import Caller
 from .messages import LENGTH_BYTES, Failed, Idle, Logged, Message, Progress, Returned, line
 
@@ -149,6 +149,7 @@ def main(place: str, flags: str, channel: str, tickets: str) -> None:
     except InputError as error:
         sys.exit(f"glbstream: {error}")
     copy_logging_to_jobs()
+    copy_printing_to_jobs()
     with contextlib.suppress(ConnectionError):
         Slot(Caller(app, owns_process=True), own, int(tickets)).serve()
 
