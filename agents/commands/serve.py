@@ -44,7 +44,8 @@ def serve(
             min=1,
             max=limits.SLOTS,
             metavar="N",
-            help="How many jobs run at once. Default: 1 or, with --has, as many as fit.",
+            help="How many jobs run at once. Default: 1 or, with --has, as many as fit, "
+            "which for --app's processes is one for each core or card.",
         ),
     ] = None,
     has: Annotated[
@@ -124,6 +125,7 @@ def serve(
         kinds=_listed(kinds) if command else _kinds_among(able, _listed(kinds)),
         zone=zone,
         found=find_has(),
+        keeps_processes=bool(app) and not threads,
     )
 
     processes = Processes(STOP_SECONDS, memory_of(event))

@@ -129,6 +129,9 @@ def test_has_overrides_what_was_found_and_then_the_resources_are_what_limits(nvi
     assert (declared().slots, declared(has={"gpu": 1}, slots=3).slots) == (1, 3)
     own = declared(has={"gpu": 1, "licence": 5})
     assert (own.slots, own.has) == (256, {"cpu": 4, "gpu": 1, "licence": 5})
+    assert declared(has={"gpu": 1}, keeps_processes=True).slots == 4
+    small = {"has": {"gpu": 2}, "found": {"cpu": 0.5}, "keeps_processes": True}
+    assert declaration.declaration("m", pool="p", **small).slots == 2
     with pytest.raises(InputError, match="gpu=3, but its CUDA_VISIBLE_DEVICES lists 2"):
         declared(has={"gpu": 3})
     with pytest.raises(InputError, match="list of at least one name"):

@@ -18,7 +18,7 @@ from ...client.serving.reports import Raised
 from ...client.serving.slots import Runner
 from .process import SlotProcess
 
-_STARTED_AT_ONCE = 8  # With `has`, there may be hundreds of slots that are never all used.
+_STARTED_AT_ONCE = 8  # There may be many slots that are never all used.
 
 
 class ProcessRunner(Runner):

@@ -43,10 +43,12 @@ def declaration(
     kinds: Collection[str] | None = None,
     zone: str | None = None,
     found: Has | None = None,
+    keeps_processes: bool = False,
 ) -> Machine:
     """`has` overrides what was `found` on this host. Raises `InputError`.
 
     What a process has and runs is its own to say, so an earlier process's word does not stand.
+    If it `keeps_processes`, one for each slot, `has` brings only a slot for each core or card.
     """
     _check("has", has, dict[str, float | str], 'a mapping, such as {"gpu": 2, "memory": "32GiB"}')
     _check("kinds", kinds, _Kinds, 'a list of at least one name, such as ["train"]')
@@ -60,7 +62,8 @@ def declaration(
             "Give fewer, or change that variable."
         )
     if slots is None:
-        slots = max(_SLOTS, math.ceil(float((found or {}).get("cpu", 0)))) if has else 1
+        cores = math.ceil(float((found or {}).get("cpu", 1)))
+        slots = max(cores, cards if keeps_processes else _SLOTS) if has else 1
     return Machine(
         name,
         UNSET if group is None else group,
