@@ -8,11 +8,13 @@ import pytest
 from glbstream import InputError, Job
 from glbstream.agents import FinalError, SyncClient
 from glbstream.agents.client.operations import acting
+from glbstream.agents.client.operations.story import stories
 from glbstream.agents.client.serving.notes import gathering
+from glbstream.agents.commands.operate import controls
 from glbstream.agents.index import Index, Selector
 from glbstream.agents.monitor import statuses
 from glbstream.agents.testing import Harness
-from glbstream.events import Assignment
+from glbstream.events import Assignment, Pause, Resume
 from glbstream.status import Progress
 
 
@@ -115,6 +117,53 @@ async def test_retrying_a_batch_runs_what_failed_and_what_that_cancelled(rig):
     await harness.results()
     assert deploy.runs == ["a", "b", "join"]
     assert (await states(client, state="cancelled")).keys() == {"no", "nor"}
+
+
+@pytest.mark.parametrize("selector", [{"ids": "a"}, {"error": "a.mov"}, {"kind": "a"}])
+async def test_any_retry_runs_what_the_failure_cancelled_and_no_more(rig, selector):
+    harness, client = rig
+    graph = {"end": "xy", "x": "a", "y": "a", "both": "ab", "z": "b", "no": "a", "a": "", "b": ""}
+    await client.submit([Job(id, kind=id, after=list(after)) for id, after in graph.items()])
+    await client.cancel("no")
+    await harness.serve("m", deploy := Deploy("a", "b"))
+    deploy.broken.clear()
+    assert [await client.retry(**selector, dry_run=dry) for dry in (True, False)] == [4, 4]
+    await harness.results()
+    assert (await states(client, state="finished")).keys() == {"a", "x", "y", "end"}
+    assert await client.retry("b") == 3
+    await harness.results()
+    assert (await states(client, state=["failed", "cancelled"])).keys() == {"no"}
+
+
+async def test_a_pause_shows_a_typo_and_a_resume_names_what_it_ended(rig, capsys):
+    harness, client = rig
+    await client.submit([Job("a", kind="classify"), Job("b", kind="fetch")])
+    await client.cancel("a")
+    own = await client._looking()
+    for kind, held, is_typo in [("fetch", 1, False), ("classify", 0, False), ("clasify", 0, True)]:
+        await controls._say_held(own.index, Pause(kind))
+        said = "".join(capsys.readouterr())
+        assert f"holds {held} job" in said
+        assert ('Did you mean "classify"?' in said) == is_typo
+    await client.pause(kind="fetch", owner="ann")
+    await client.pause(batch="night")
+    await harness.diagnostics()
+    before = await controls._pauses(own.link, "default")
+    for event, ended in [(Resume(), 2), (Resume(batch="day"), 0), (Resume("fetch"), 1)]:
+        controls._say_ended(event, before)
+        said = "".join(capsys.readouterr())
+        assert (said.count("That ended"), said.count("Still paused")) == (ended, 2 - ended)
+    assert 'ended the pause of kind "fetch" and owner "ann"' in said
+
+
+async def test_a_story_says_which_job_it_is(rig):
+    _, client = rig
+    await client.submit(Job("a", kind="fetch", batch="night", owner="ann", payload={"page": 3}))
+    own = await client._looking()
+    (story,) = await stories(own.link.log, own.index, Selector.of("a"), print)
+    assert story.steps[0].text == (
+        """submitted with kind "fetch", batch "night", owner "ann", payload {'page': 3}"""
+    )
 
 
 async def test_cancelling_pausing_and_draining(rig, monkeypatch):

@@ -36,7 +36,9 @@ _UNFINISHED = ("failed", "cancelled")
 _QUIET_SECONDS, _GIVE_UP_SECONDS = 5.0, 90.0  # with no progress; a killed worker may take 40 s
 MOVED_ON = "had moved on meanwhile"
 GONE = "are no longer in the jobs topic, so they must be submitted again"
-ORPHANED = "follow a job that did not finish and is not being retried"
+ORPHANED = "also follow a job that did not finish. Retry that one, and they run too"
+# A cancelled job has an error only if it was cancelled for another's sake.
+_FOR_ANOTHER = Selector(state=("cancelled",), error="*")
 
 
 class Target(NamedTuple):
@@ -76,14 +78,14 @@ class Action:
         return self.tally
 
     async def retry(self, selector: Selector) -> Tally:
+        """The jobs that were cancelled because these did not finish run again too."""
         usual = ("failed",) if selector.ids is None else _UNFINISHED
         selectors = [selector := _within(selector, _UNFINISHED, usual, "retried")]
         if selector.batch and "failed" in selector.state:
-            # A cancelled job has an error only if it was cancelled for another's sake.
-            selectors.append(
-                Selector(pool=selector.pool, batch=selector.batch, state=("cancelled",), error="*")
-            )
-        for at, targets in (await self._targets(*selectors)).items():
+            # This also finds those that an interrupted retry did not come to.
+            selectors.append(replace(_FOR_ANOTHER, pool=selector.pool, batch=selector.batch))
+        for at, chosen in (await self._targets(*selectors)).items():
+            targets = _by_offset({*chosen, *await self._cancelled_by(at, chosen)})
             sent, children = set[tuple[str, JobId]](), list[Repeat]()
             for some in _rounds(targets):
                 found = 0
@@ -104,7 +106,23 @@ class Action:
         for selector in selectors:
             async for page in self.index.pages(selector, ROUND):
                 found.setdefault(self.link.partition(page[0].pool), set()).update(map(_aim, page))
-        return {at: sorted(own, key=lambda target: target.offset) for at, own in found.items()}
+        return {at: _by_offset(own) for at, own in found.items()}
+
+    async def _cancelled_by(self, partition: int, chosen: list[Target]) -> list[Target]:
+        """At any depth. An error names only one cause, so each job's own `after` is read."""
+        others = set[Target]()
+        for pool in {own.pool for own in chosen}:
+            async for page in self.index.pages(replace(_FOR_ANOTHER, pool=pool), ROUND):
+                others.update(map(_aim, page))
+        children: dict[tuple[str, JobId], list[Target]] = {}
+        async for read in repeats(self.link.log, partition, _by_offset(others - set(chosen))):
+            for own in read:
+                for parent in own.after:
+                    children.setdefault((own.pool, parent), []).append(Target(*own[:3]))
+        found = list(chosen)
+        for target in found:  # It grows as we go.
+            found += children.pop(target[1:], ())
+        return found[len(chosen) :]
 
     async def _in_order(self, children: list[Repeat], sent: set[tuple[str, JobId]]) -> list[Repeat]:
         """Parents come first. A job is left if one of its parents would only cancel it again."""
@@ -194,6 +212,10 @@ def _within(
 
 def _aim(job: JobStatus) -> Target:
     return Target(job.offset or 0, job.pool, job.id)
+
+
+def _by_offset(targets: set[Target]) -> list[Target]:
+    return sorted(targets, key=lambda target: target.offset)
 
 
 def _rounds(items: Sequence[T]) -> Iterator[Sequence[T]]:

@@ -51,7 +51,7 @@ class Operations(abc.ABC):
     ) -> int:
         """Run failed jobs again, and return how many. Doing so twice runs nothing twice.
 
-        Cancelled jobs are taken if they are named, or if a failure in the `batch` cancelled them.
+        What their failure cancelled runs again too. Other cancelled jobs must be asked for.
         """
         selector, own = Selector.of(ids, **conditions), await self._looking()
         action = Action(own.link, own.index, _warn, dry_run)

@@ -21,6 +21,7 @@ from ...log.protocol import Log, scan
 from .looking import refresh
 
 _SHOWN = 200  # characters of an error or a result
+_JOB_FIELDS = ("kind", "batch", "owner", "after", "payload")
 _ORDER = {"dead letter": 1, "assignment": 2, "result": 3}  # among the steps with one cause
 _WHY_AGAIN = {
     "lost": "{} was lost",
@@ -141,7 +142,7 @@ def _output(output: Assignment | Result) -> tuple[Any, int, Any]:
 
 def _told(body: object) -> tuple[str, str]:
     if isinstance(body, Job):
-        return "job", "submitted"
+        return "job", _submitted(_plain(body))
     if isinstance(body, Cancel):
         return "cancel", "asked to be cancelled"
     if isinstance(body, Done):
@@ -154,11 +155,17 @@ def _told(body: object) -> tuple[str, str]:
         return "assignment", f"{what} to {', '.join(body.loads)} (seq {body.seq})"
     assert isinstance(body, Result)
     text = body.status + f" on {body.machine}" * bool(body.machine)
-    text += f", after waiting {body.waited:.3g} s"
+    text += f", after waiting {body.waited:.3g} s for a machine"
     text += f" and running {body.seconds:.3g} s" if body.seconds is not None else ""
     detail = body.result if body.error is None else body.error
     text = text if detail is None else f"{text}: {_shown(detail)}"
     return "result", f"{text} {body.note}" if body.note else text
+
+
+def _submitted(job: dict[str, Any]) -> str:
+    fields = [name for name in _JOB_FIELDS if job.get(name) not in (None, [])]
+    details = ", ".join(f"{name} {_shown(job[name])}" for name in fields)
+    return f"submitted with {details}" if details else "submitted"
 
 
 def _shown(detail: object) -> str:

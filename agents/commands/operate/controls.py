@@ -1,5 +1,7 @@
 """`glbstream pause`, `resume` and `drain`: stop and restart the handing out of jobs."""
 
+import difflib
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +9,7 @@ import typer
 
 from glbstream.cli import options
 from glbstream.cli.terminal import say, warn
+from glbstream.errors import GlbstreamError
 from glbstream.events import Pause, Resume
 from glbstream.settings import Settings
 from glbstream.text import quoted
@@ -88,6 +91,7 @@ def _send(settings: Settings, event: Pause | Resume) -> None:
 
     async def run(link: "Link", index: "Index") -> None:
         assert isinstance(link.log, KafkaLog)
+        before = await _pauses(link, event.pool) if isinstance(event, Resume) else None
         await (receipts := Receipts(link.log)).begin()
         await link.submit([event], on_sent=receipts.note)
         await receipts.await_dispatcher(_PATIENCE)
@@ -97,40 +101,66 @@ def _send(settings: Settings, event: Pause | Resume) -> None:
             say(f"It was sent, and takes effect when a worker comes to it. See: {hint('status')}")
             return
         say(f"{'Paused' if isinstance(event, Pause) else 'Resumed'} {_scope(event)}.")
-        await _say_effect(link, index, event)
+        if isinstance(event, Pause):
+            await _say_held(index, event)
+        elif before is not None:
+            _say_ended(event, before)
 
     common.on_link(settings, run)
 
 
-async def _say_effect(link: "Link", index: "Index", event: Pause | Resume) -> None:
-    """This shows a mistyped name, or another pause that still holds the jobs."""
-    from glbstream.errors import GlbstreamError
-
-    from ...client import pool_views
+async def _say_held(index: "Index", event: Pause) -> None:
+    """This shows a mistyped name."""
     from ...index import Selector
     from ...index.selector import UNENDED
 
-    own = Selector(None, event.pool, UNENDED, event.kind, event.owner, event.batch)
-    try:
+    with suppress(GlbstreamError):  # Pausing needs no right to look.
         if await index.refresh(event.pool, _PATIENCE / 3):
             return
+        own = Selector(None, event.pool, UNENDED, event.kind, event.owner, event.batch)
         counts = dict(await index.groups(own, "state"))
-        flow = (await pool_views.diagnostics(link, event.pool)).flow
-    except GlbstreamError:  # Pausing needs no right to look.
-        return
-    if isinstance(event, Pause):
         running = counts.pop("running", 0)
         say(f"That holds {common.jobs_counted(sum(counts.values()))} back. {running:,} still run.")
-    else:
-        for other in flow.pauses if flow else ():
-            warn(
-                f"Still paused: {_scope(Pause(other.kind, other.owner, other.batch, event.pool))}."
-            )
+        for field, value in () if counts or running else _fields(event).items():
+            known = [
+                name for name, _ in await index.groups(Selector(pool=event.pool), field) if name
+            ]
+            if value not in known:
+                near = difflib.get_close_matches(value, known, 1)
+                advice = f"Did you mean {quoted(near[0])}?" if near else "Check the name."
+                warn(
+                    f"No job of this pool, ended or not, has the {field} {quoted(value)}. {advice}"
+                )
+
+
+async def _pauses(link: "Link", pool: str) -> list[Pause] | None:
+    """As the monitor last reported them, if it has and we may look."""
+    from ...client import pool_views
+
+    with suppress(GlbstreamError):
+        if flow := (await pool_views.diagnostics(link, pool)).flow:
+            return [Pause(own.kind, own.owner, own.batch, pool) for own in flow.pauses]
+    return None
+
+
+def _say_ended(event: Resume, before: list[Pause]) -> None:
+    ended = [own for own in before if _fields(event).items() <= _fields(own).items()]
+    for own in ended:
+        say(f"That ended the pause of {_scope(own)}.")
+    if not ended:
+        warn("The monitor's last report had no such pause.")
+    for own in before:
+        if own not in ended:
+            warn(f"Still paused: {_scope(own)}.")
+
+
+def _fields(event: Pause | Resume) -> dict[str, str]:
+    fields = {"kind": event.kind, "owner": event.owner, "batch": event.batch}
+    return {field: value for field, value in fields.items() if value}
 
 
 def _scope(event: Pause | Resume) -> str:
-    fields = {"kind": event.kind, "owner": event.owner, "batch": event.batch}
-    named = " and ".join(f"{field} {quoted(value)}" for field, value in fields.items() if value)
+    named = " and ".join(f"{field} {quoted(value)}" for field, value in _fields(event).items())
     return (
         f"{named} in the pool {quoted(event.pool)}" if named else f"the pool {quoted(event.pool)}"
     )

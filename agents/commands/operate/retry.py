@@ -36,7 +36,7 @@ def retry(
 ) -> None:
     """Run failed jobs again, with their payloads and headers. It is safe to repeat.
 
-    With --batch, the jobs that those failures cancelled run too.
+    The jobs that those failures cancelled run too.
 
     Example: glbstream retry --error "No space left" --since 2h
     """
