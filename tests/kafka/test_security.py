@@ -313,6 +313,9 @@ async def test_the_documented_acls_are_enough_for_a_queue(cluster, deployment):
     assert "No faults" in succeeds(deployment, login("verify"), "verify")
     (told,) = worker.events("jobs cannot be looked up")
     assert f"needs Write on {deployment.topic('status')}" in told["why"]
+    writer = deployment.producer()
+    writer.produce(deployment.topic("status"), b"{}")  # An empty topic is never read.
+    assert writer.flush(60) == 0
     said = refusal(deployment.run("jobs", env=environment(login("monitor"))))
     assert f"needs Read on the topic {deployment.topic('status')}" in said
     assert worker.ready().events("taking the partitions afresh") == []
