@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 _OWN_SHARE = 0.8
 PATIENCE = 2.0
+_PACKING = 4.0  # in place of that for a job with `needs`, which may keep several others waiting
 _AS_WELL = 1.1
 _EAGERNESS = 0.7  # A move also helps the jobs behind, so it is worth a somewhat higher score.
 _LENIENCE = 0.15  # for each unit of noise, since machines then seem to differ more than they do
@@ -138,7 +139,7 @@ class Planner:
         elif job.batch and job.batch.reviews:  # It may be long, and running it will tell.
             offset = job.batch.patience - (job.batch.longest + job.path) * learner.pace
         else:
-            offset = PATIENCE * learner.usual_seconds(job)
+            offset = (_PACKING if job.job_class.ways else PATIENCE) * learner.usual_seconds(job)
         return job.arrived + offset or 5e-324
 
     def may_run(self, job: QueueJob, machine: QueueMachine) -> bool:
