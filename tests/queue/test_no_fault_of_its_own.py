@@ -33,7 +33,7 @@ def test_a_job_that_passed_a_wide_one_and_hangs_does_not_idle_the_machine(kind):
     fleet.run(10).send(id="ahead", kind="known", cost=2, needs={"gpu": 1})
     fleet.send(id="wide", kind="known", needs={"gpu": 4})
     fleet.run(11).send(id="hangs", kind="known", needs={"gpu": 2})
-    fleet.run(20).send(id="small", kind=kind, needs={"gpu": 1})
+    fleet.run(20 if kind == "known" else 32).send(id="small", kind=kind, needs={"gpu": 1})
     assert [job.id for _, job in fleet.starts] == ["teaches", "ahead", "hangs"]
     assert "small" in fleet.run(1000).results
 

@@ -4,7 +4,6 @@ import random
 from collections import Counter
 
 import pytest
-from msgspec.structs import astuple
 
 from glbstream.events import Assignment, Rejection
 
@@ -165,7 +164,7 @@ def test_a_job_that_fits_nowhere_says_so_at_once_and_runs_when_a_machine_comes(j
     rig = rig_of(box("a", gpu=2, cpu=8) | kinds, box("b", cpu=32, memory="64GiB") | kinds)
     assert rig.send(id="j", **{"kind": "encode"} | job) == []
     assert rig.view.status("j").why.endswith(why)
-    assert list(map(astuple, rig.view.stuck())) == [(1, rig.view.status("j").why)]
+    assert [(own.jobs, own.why) for own in rig.view.stuck()] == [(1, rig.view.status("j").why)]
     assert rig.send(id="other", kind="encode", needs={"cpu": 1})
     (made,) = rig.send("machine", name="c", has={"gpu": 4, "cpu": 16, "memory": "1TiB"})
     assert (made.id, made.machine) == ("j", "c")

@@ -132,5 +132,5 @@ def _rule(limit: LimitSettings | None) -> tuple[float, float, float]:
     at_once = math.inf if limit is None or limit.at_once is None else limit.at_once
     if limit is None or limit.per_second is None:
         return at_once, math.inf, 0.0
-    starts = max(math.floor(limit.per_second), 1)
-    return at_once, starts, starts / limit.per_second
+    # A rate such as 2.5 is rounded down, or some second would have more.
+    return at_once, max(math.floor(limit.per_second), 1), max(1 / limit.per_second, 1.0)

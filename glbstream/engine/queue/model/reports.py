@@ -37,6 +37,8 @@ class Audit(Struct, omit_defaults=True):
             self._add(reported, elapsed, travel, 2 * LONGEST_STEP if clock.tick_stamp else 0.0)
             if not self.doubt:
                 return reported if _FAR_OFF * reported >= elapsed - travel else None
+        if self.doubt and elapsed < 2 * travel:  # That is mostly the way there and back.
+            return None
         # A clock that stood still has measured nothing.
         return elapsed - clock.lag if elapsed > clock.lag else None
 

@@ -50,6 +50,7 @@ _RISEN, _FALLEN = 1.25, 0.25
 _UNTRIED, _SAME_WAY = 2.0, 4.0  # times as slow: a way that has not been timed, and one that failed
 _TRIALS = 2  # times that each way is to be timed
 OVERDUE = 100  # A job that has waited this many times its own time is taken, whatever its score.
+_STUCK = 4
 _JOBS_SEEN, _EARLIER_SEEN, _WARM_SEEN, _OWNERS_SEEN, _PASSERS_SEEN = 6, 3, 4, 4, 12
 
 
@@ -198,11 +199,17 @@ class Planner:
         return None
 
     def overdue_for(self, machine: QueueMachine, draw: int) -> Choice | None:
-        """Whatever the scores, an idle machine takes a job that it could have run many times."""
+        """Whatever the scores, an idle machine takes a job that it could have run many times.
+
+        A few times are enough if the job is stuck behind an overrun.
+        """
         for owner in self._owners_for(machine, draw) if not machine.plan else ():
             for job in self._waiting.sample(machine, owner, draw, 1):
-                here = self._here(job, machine)
-                if here and self._state.clock.now - job.since > OVERDUE * here.seconds:
+                if (here := self._here(job, machine)) is None:
+                    continue
+                times = (self._state.clock.now - job.since) / here.seconds
+                there = self._as_planned(job) if times > _STUCK else None
+                if times > OVERDUE or (there and self._is_stuck(there)):
                     return here
         return None
 

@@ -27,10 +27,10 @@ _MOST_GUESSED = 0.1  # the share of the jobs whose kinds have never run
 _FOUR_IN_FIVE = 1.2816  # standard deviations
 _LN2 = math.log(2)
 # Deviations of the logarithm that nothing measured explains: of any forecast, and of a chain's.
-_SLACK, _CHAIN_SLACK = 0.08, 0.32
+_SLACK, _CHAIN_SLACK = 0.06, 0.38
 _MOST_SAMPLES = 12  # A kind drifts, so its mean is never surer than so many samples would make it.
 _OVERRUN = 0.5  # A running job has at least this share left of the time that it has run.
-_NOT_THE_BEST = 0.4  # how far the machine of a chain's job is from the best towards the usual
+_NOT_THE_BEST = 0.3  # how far the machine of a chain's job is from the best towards the usual
 
 
 class _Left(NamedTuple):
