@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -14,11 +13,10 @@ from glbstream import Job
 from glbstream.agents import SyncClient
 
 from ...broker import Cluster
-from ...conftest import ROOT
 from ..deployment import Deployment, loads, wait_for
 from ..soak.queue_pool import POOL, QueueSoak
 from ..soak.workers import GROUP_TIMEOUT
-from ..test_security import Right, environment, user
+from ..test_security import RIGHTS, environment, user
 from .machines import Machines
 
 pytestmark = pytest.mark.kafka
@@ -55,28 +53,22 @@ def offsets(deployment, machine):
     return answer.result().topic_partitions
 
 
-def documented(who):
-    page = (ROOT / "docs/guide/machines.md").read_text().replace("`", "")
-    rows = re.findall(rf"^\| {who} \| topic \| (.+) \| (\w+) \|$", page, re.MULTILINE)
-    return {Right("topic", name, right) for names, right in rows for name in names.split(", ")}
-
-
 def test_a_machine_waits_for_its_worker_and_needs_just_the_documented_rights(soak, tmp_path):
     deployment, machines = soak.deployment, Machines(soak.deployment, tmp_path, "guarded")
 
     def having(rights):
         return environment(user(soak.cluster, deployment, rights))
 
-    machine = machines.start("m", env=having(documented("serve")))
+    machine = machines.start("m", env=having(RIGHTS["Client.serve"]))
     wait_for(lambda: "worker --load queue" in machine.output(), "it to say what is missing")
     soak.join()
     machine.serving()
-    runner = {"input": '{"id": "j"}', "env": having(documented("run"))}
+    runner = {"input": '{"id": "j"}', "env": having(RIGHTS["Client.run"])}
     assert deployment.run("submit", "-", "--wait", "--pool", "guarded", **runner).returncode == 0
-    told = deployment.run("job", "j", "--pool", "guarded", env=having(documented("job")))
+    told = deployment.run("job", "j", "--pool", "guarded", env=having(RIGHTS["job"]))
     assert "finished on m" in told.stdout, told.stderr
-    for right in documented("serve"):
-        fewer = documented("serve") - {right} | {right._replace(operation="Describe")}
+    for right in RIGHTS["Client.serve"]:
+        fewer = RIGHTS["Client.serve"] - {right} | {right._replace(operation="Describe")}
         refused = machines.start("refused", env=having(fewer))
         assert refused.wait(120) == 1, refused.output()
         assert right.name.replace("glb", deployment.name) in refused.output().splitlines()[-1]
