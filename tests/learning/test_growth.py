@@ -2,7 +2,6 @@
 
 import math
 import random
-import statistics
 from itertools import pairwise
 
 import msgpack
@@ -88,12 +87,10 @@ def test_a_fixed_part_is_found_in_jobs_that_give_costs():
     assert large / small == pytest.approx(8100 / 102, rel=0.2)
 
 
-def test_the_usual_time_and_the_spread_need_no_machine():
-    assert (CostModel().usual_seconds("k", 1), CostModel().spread("k")) == (None, None)
+def test_the_spread_needs_no_machine():
+    assert CostModel().spread("k") is None
     shape = SHAPES["square root"]
     model = fed(shape, noise=0.5)
-    usual = statistics.geometric_mean(PACES.values())
-    assert model.usual_seconds("k", 400) == pytest.approx(20 * usual, rel=0.2)
     assert model.spread("k") == pytest.approx((0.5 / math.log(2)) ** 2, rel=0.3)
     assert fed(shape, 2, noise=0.1).spread("k") > 5 * fed(shape, noise=0.1).spread("k")
 
@@ -108,7 +105,6 @@ def test_a_kind_from_format_2_keeps_its_times_and_goes_on_to_learn_its_shape():
     stored = Stored(((f"queue-learned-{n}", 1), msgpack.packb(own)) for n, own in records.items())
     model.restore(Overall(samples=5000, steps=5000), stored)
     assert [model.seconds("k", size, "a") for size in (4, 4000)] == [1, 1000]
-    assert model.usual_seconds("k", 4) == 1
     model.learn("k", 4, "a", 1)
     assert model.seconds("k", 4000, "a") == pytest.approx(1000, rel=0.05)
     shape = SHAPES["fixed part"]

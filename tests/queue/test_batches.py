@@ -109,3 +109,20 @@ def test_there_is_no_forecast_while_it_would_be_a_guess():
     pool.apply({"type": "pause", "batch": "b"})
     assert pool.forecast("b") is None
     assert pool.forecast("another").seconds == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("learn", [True, False])
+@pytest.mark.parametrize("tiny", [0, 5e-324, 1e-150])
+def test_costs_far_apart_leave_the_forecast_and_the_backlog_finite(learn, tiny):
+    fleet = Fleet(lambda job: (2, {}), machines=["a", "b"], learn=learn)
+    fleet.send(id="earlier")
+    fleet.run()
+    for job in range(70):  # These fill the front of their line, which is all that is sampled.
+        fleet.send(id=job, cost=tiny, batch="b")
+    fleet.send(id="huge", cost=1e18)
+    fleet.send(id="unlike", costs={"a": tiny, "b": 5}, batch="c")
+    view = fleet.run(fleet.now + 1).view
+    for forecast in map(view.forecast, ["b", "c", None]):
+        assert 0 <= forecast.low <= forecast.seconds <= forecast.high < np.inf
+    assert 0 <= view.backlog()[None] < np.inf

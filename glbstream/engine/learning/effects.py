@@ -47,7 +47,6 @@ class Kind(Effect):
     pairs: dict[str, Pair] = field(default_factory=dict)  # the longest unsampled first
     growth: Growth = field(default_factory=Growth)
     warmth: dict[int, Effect] = field(default_factory=dict)  # by band, on top of the pool's own
-    others: float = 0.0  # the usual sum of the other effects, where its jobs have lately run
     given: dict[str, Given] = field(default_factory=dict)  # by the names in its jobs' `costs`
 
     def rate(self, size: float, costs: Mapping[str, float] | None = None) -> float:

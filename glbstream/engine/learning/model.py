@@ -32,7 +32,7 @@ from .warmth import BANDS
 LEAST_SECONDS = 1e-6
 KINDS, PAIRS = 1024, 256  # the most that are remembered, and the most pairs for each kind
 
-_LEAST_SIZE = 1e-30
+LEAST_SIZE = 1e-30
 _LEAST_NOISE, _LEAST_SPREAD = 0.002, 0.002
 _NEW_WARMTH = 0.25  # the variance by which a kind's saving may differ from the pool's
 _WILD = 3.0
@@ -64,18 +64,6 @@ class CostModel:
         others = self.machines.get(machine), own.pairs.get(group or machine)
         logs = sum(effect.mean for effect in (*others, self.groups.get(group or "")) if effect)
         return max(size * own.rate(size) / speed * exp2(logs), LEAST_SECONDS)
-
-    def usual_seconds(self, kind: str, size: float) -> float | None:
-        """The mean time where the kind's jobs have lately run, at speed 1. None if none has.
-
-        For many jobs, multiply the time of their mean size by their count. That is exact for
-        powers of 0 and 1, and for jobs of one size. Otherwise, with power p and natural logarithms
-        of sizes whose variance is v, it is exp(p·(1 − p)·v / 2) times the truth: at most 13% too
-        much for v = 1 and p below 1, but 31% too little for p = 1.5.
-        """
-        if (own := self.kinds.get(kind)) is None:
-            return None
-        return max(size * own.rate(size) * exp2(own.others), LEAST_SECONDS)
 
     def spread(self, kind: str, size: float | None = None) -> float | None:
         """The variance of log₂ of a job's time, with the doubt about the kind's mean.
@@ -124,7 +112,7 @@ class CostModel:
         `band` is how warm it began. If it gave `costs`, then `size` is its cost on this machine,
         and its time grows with the least of them, which is the same wherever it runs.
         """
-        if size < _LEAST_SIZE:
+        if size < LEAST_SIZE:
             return
         least = size if costs is None else min(costs.values())
         overall = self.overall
@@ -145,16 +133,15 @@ class CostModel:
             if band not in own.warmth:
                 own.warmth[band] = Effect(variance=_NEW_WARMTH)
             effects += self.bands[band], own.warmth[band]
-        if own.growth.centre is None and least >= _LEAST_SIZE:
+        if own.growth.centre is None and least >= LEAST_SIZE:
             # A kind from format 2 has samples already, and its mean is that of its usual job.
             own.growth.centre = own.growth.knee = log2(own.size if own.samples else least)
 
         rate = max(seconds, LEAST_SECONDS) * speed / size
-        others = self._share_miss(own, pair, effects, rate, least)
+        self._share_miss(own, pair, effects, rate, least)
         own.factor = exp2(own.mean) * _mean_of(own.noise)
         memory = own.samples if own.samples < _MEMORY else _MEMORY
-        own.size += (least + _LEAST_SIZE - own.size) / memory
-        own.others += (others - own.others) / memory
+        own.size += (least + LEAST_SIZE - own.size) / memory
         pair.size = 0.0
         if costs and (memory < _MEMORY or own.samples % _GIVEN_EVERY == 0 or not own.given):
             _note_given(own.given, costs, least)
@@ -169,8 +156,8 @@ class CostModel:
 
     def _share_miss(
         self, own: Kind, pair: Pair, effects: list[Effect], rate: float, size: float
-    ) -> float:
-        """One step of the filter. Returns the sum of the effects' means, without the kind's."""
+    ) -> None:
+        """One step of the filter."""
         growth, distance, bow = own.growth, 0.0, 0.0
         if growth.wants(own.samples):
             distance, bow = growth.terms(size)
@@ -195,7 +182,7 @@ class CostModel:
                 effect.variance, effect.trend = effect.variance + miss * miss, 0.0
                 doubt, counted = doubt + miss * miss, miss
 
-        total, drift, others, surer = doubt + own.noise, _DRIFT * own.noise, 0.0, 0.0
+        total, drift, surer = doubt + own.noise, _DRIFT * own.noise, 0.0
         if distance:
             # The mean is now for the new centre, where only the other doubts limit what is known.
             rest = max(total - growth.doubt(distance, bow), own.variance + own.noise)
@@ -211,10 +198,8 @@ class CostModel:
             effect.samples += 1
             if effect is not own:
                 effect.hope()
-                others += effect.mean
         own.variance -= surer
         growth.follow(own.noise)
-        return others
 
     def _learn_variances(self, own: Kind, pair: Effect, square: float, doubt: float) -> None:
         """A new pair's miss tells how much pairs differ, and a known one's tells the noise.

@@ -16,10 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....status import Forecast
+from ...learning.model import LEAST_SECONDS, LEAST_SIZE
 from ..model.batches import Batch
 from ..model.bounded import spread
 from ..model.job import BLOCKED, QueueJob
 from ..planning import bags, packing
+from ..planning.learner import LONGEST
 from ..state import SPAN, QueueState
 
 _JOBS_SEEN, _ROWS, _COLUMNS = 512, 24, 16
@@ -83,7 +85,7 @@ class Forecaster:
             delay = max(job.not_before - self._state.clock.now, 0.0)
             chain = max(chain, delay + (seconds or work * alone) + job.path * alone)
         # Machines stand idle at the end, and wherever a chain holds the other jobs back.
-        both = ((done * together) ** 3 + chain**3) ** (1 / 3)
+        both = (min(done * together, LONGEST) ** 3 + min(chain, LONGEST) ** 3) ** (1 / 3)
         last = alone * total / weight / len(own) * (1 - 1 / self._state.machines.total_slots)
         seconds = max(both, busy + last, self._by_limits(own, weight))
         return seconds, chain / (seconds or 1.0)
@@ -103,7 +105,7 @@ class Forecaster:
         if demand is None and job.job_class.ways and (able := state.machines.able(job)):
             demand = state.planner.choices(job, able[0])[0].demand
         width, likelier = packing.width(state.machines, demand), learner.likeliest_factor(job)
-        work = learner.work(job) * likelier
+        work = self._work(job) * likelier
         if attempt is None or attempt.start is None:
             return _Left(job, work, width, None)
         machine, whole = state.machines[job.machine], learner.mean_seconds or attempt.estimate
@@ -111,7 +113,11 @@ class Forecaster:
             whole = learner.mean_on(job, machine, demand.option if demand else 0) * likelier
         ran = state.clock.now - attempt.start
         seconds = max(whole - ran, _OVERRUN * ran)
-        return _Left(job, work * seconds / (whole or 1.0), width, seconds)
+        return _Left(job, work * seconds / max(whole, LEAST_SECONDS), width, seconds)
+
+    def _work(self, job: QueueJob) -> float:
+        """Times are divided by this, and even a job that costs nothing takes a moment."""
+        return max(self._state.learner.work(job), LEAST_SIZE)
 
     def _rates(self, own: Sequence[_Left]) -> tuple[float, float] | None:
         """The seconds for a unit of work: of the whole fleet, and of one better machine."""
@@ -128,7 +134,7 @@ class Forecaster:
         usable = [job for job in drawn if learner.is_known(job) and min(rows[job]) < math.inf]
         if not usable:
             return learner.pace / slots, learner.pace
-        times = np.array([np.array(rows[job]) / (learner.work(job) or 1.0) for job in usable])
+        times = np.array([np.array(rows[job]) / self._work(job) for job in usable])
         widths = np.array([machine.slots for machine in columns], np.float64)
         costs = times / widths * widths.sum() / slots
         if bags.are_alike(costs, learner.noise):

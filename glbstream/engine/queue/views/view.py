@@ -16,6 +16,7 @@ from .... import amounts
 from ....events import JobId
 from ....status import Forecast, JobStatus
 from ...learning.estimates import Estimates
+from ...learning.model import LEAST_SIZE
 from ..model.bounded import window
 from ..model.job import BLOCKED, HELD, RUNNING, UNITS, WAITING, QueueJob
 from ..model.machine import QueueMachine
@@ -286,7 +287,7 @@ class QueueView:
         first, mean_cost = jobs[0], line.cost / UNITS / count
         is_known = state.learner.is_known(first, first.demand.option if first.demand else 0)
         sizes = math.fsum(map(least_cost, jobs))
-        weight = count * (mean_cost / sizes if sizes and is_known else 1 / len(jobs))
+        weight = count * (mean_cost / sizes if is_known and sizes > LEAST_SIZE else 1 / len(jobs))
         for job in jobs:
             machine = state.machines[job.machine] if line.front else None
             if not is_known:
