@@ -31,6 +31,7 @@ from ..partition.pace import Pace
 from ..partition.store import read_changelog
 from ..partition.threads import in_thread
 from ..telemetry.counters import Counters
+from ..telemetry.hints import hint
 from ..telemetry.logger import logger
 from .followers import Leader, PublishedOutputs, compare
 from .statuses import Statuses, WatchedCards
@@ -244,7 +245,7 @@ class Monitor:
                 count=len(differing),
                 pool=differing[0].pool,
                 example=differing[0].id,
-                advice="Run glbstream verify.",
+                advice=f"Run: {hint('verify')}",
             )
 
     def _report(self) -> Transaction:

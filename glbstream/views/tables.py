@@ -7,6 +7,7 @@ from msgspec import Struct
 from .. import amounts
 from ..diagnostics.figures import LISTED, Diagnostics, Failure, Flow, Jobs, Use
 from .attention import gist
+from .commands import Commands
 from .health import duration, forecast, slots_in_use
 
 _GROUPS, _RETRIES, _FULLEST, _RESOURCES = 8, 5, 6, 5
@@ -25,17 +26,17 @@ class Table(Struct, frozen=True):
     note: str = ""
 
 
-def tables(report: Diagnostics) -> list[Table]:
+def tables(report: Diagnostics, command: Commands) -> list[Table]:
     """Those that have something to say."""
     flow = report.flow
     found = [_resources(report)]
     if flow:
-        found = [_batches(flow), _kinds(flow), _owners(flow), *found]
+        found = [*(table(flow, command) for table in (_batches, _kinds, _owners)), *found]
         found += [_groups(flow), _retries(report, flow)]
     return [table for table in found if len(table.rows) > 1]
 
 
-def _batches(flow: Flow) -> Table:
+def _batches(flow: Flow, command: Commands) -> Table:
     batches = flow.batches
     columns = {
         "finished": [f"{own.finished:,}" for own in batches],
@@ -43,21 +44,26 @@ def _batches(flow: Flow) -> Table:
         "cancelled": [f"{own.cancelled:,}" for own in batches],
         "ends in": [forecast(own.forecast) if own.forecast else "not known" for own in batches],
     }
-    return _of_jobs(flow, "batch", "Batches", batches, columns)
+    return _of_jobs(flow, command, "batch", "Batches", batches, columns)
 
 
-def _kinds(flow: Flow) -> Table:
+def _kinds(flow: Flow, command: Commands) -> Table:
     failed = [f"{own.failed:,}" for own in flow.kinds]
-    return _of_jobs(flow, "kind", "Kinds", flow.kinds, {"failed": failed})
+    return _of_jobs(flow, command, "kind", "Kinds", flow.kinds, {"failed": failed})
 
 
-def _owners(flow: Flow) -> Table:
+def _owners(flow: Flow, command: Commands) -> Table:
     shares = [f"{own.share:g}" for own in flow.owners]
-    return _of_jobs(flow, "owner", "Owners", flow.owners, {"share": shares})
+    return _of_jobs(flow, command, "owner", "Owners", flow.owners, {"share": shares})
 
 
 def _of_jobs(
-    flow: Flow, field: str, title: str, sets: Sequence[Jobs], more: dict[str, list[str]]
+    flow: Flow,
+    command: Commands,
+    field: str,
+    title: str,
+    sets: Sequence[Jobs],
+    more: dict[str, list[str]],
 ) -> Table:
     """It has no rows if no job has the field. A column of nothing but 0 is left out."""
     counts = {state: [f"{getattr(own, state):,}" for own in sets] for state in UNENDED}
@@ -76,7 +82,7 @@ def _of_jobs(
         rows=[list(columns), *map(list, rows)],
         field=field,
         values=[own.name for own in sets],
-        note=f"These have the most jobs. glbstream jobs --group-by {field} has all."
+        note=f"These have the most jobs. For all: {command('jobs', group_by=field)}"
         if is_cut
         else "",
     )

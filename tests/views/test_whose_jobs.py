@@ -41,7 +41,7 @@ def test_names_that_never_repeat_make_few_rows_and_few_series():
     report = queue_rig(machines="a").at(0, *jobs).card.report()
     for name in ("kind_jobs", "owner_jobs", "batch_jobs"):
         assert sum(key[0] == name for key in metrics(report)) == 3 * LISTED
-    assert "glbstream jobs --group-by batch has all" in shown(report)
+    assert "For all: glbstream jobs --pool default --group-by batch" in shown(report)
 
 
 async def test_any_batch_has_a_forecast_however_many_there_are(monkeypatch, capsys):

@@ -73,7 +73,7 @@ def _pool(status: Status, report: Diagnostics, command: Commands) -> Iterator[Te
     if timed:
         yield from flow.figures(report)
         yield from flow.machines(report, timed)
-    for table in tables(report):
+    for table in tables(report, command):
         yield from flow.table(table)
     if report.load != "queue":
         yield from _balance([report])

@@ -34,7 +34,7 @@ def view(
         "diagnostics": msgspec.to_builtins(figures),
         "concerns": [item.text for item in concerns],
         "attention": msgspec.to_builtins(concerns),
-        "tables": msgspec.to_builtins(tables(figures)),
+        "tables": msgspec.to_builtins(tables(figures, command)),
         "flow": flow_view(card, figures, command, now),
         "objective": wording.objective(figures),
         "gap": wording.gap(figures) if figures.jobs or not figures.flow else "",
