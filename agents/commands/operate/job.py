@@ -41,6 +41,8 @@ def job(
         raise GlbstreamError(
             f"Kafka holds nothing about a job {quoted(id)} in {where}. Check the id and --name."
         )
+    if as_json:  # A step does not name its pool, so another pool's must not pass for the default's.
+        found = [story for story in found if story.pool == "default"] or found
     for story in found:
         if as_json:
             for step in story.steps:
