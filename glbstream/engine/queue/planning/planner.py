@@ -209,7 +209,8 @@ class Planner:
                     continue
                 times = (self._state.clock.now - job.since) / here.seconds
                 there = self._as_planned(job) if times > _STUCK else None
-                if times > OVERDUE or (there and self._is_stuck(there)):
+                wait = self._ahead(there.machine, there.demand, 0.0) if there else 0.0
+                if times > OVERDUE or (there and wait > here.seconds and self._is_stuck(there)):
                     return here
         return None
 
