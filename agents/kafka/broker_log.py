@@ -58,7 +58,7 @@ class KafkaLog:
         )
         await self.brokers.start()
         self._writing = self.brokers.lines()  # A write waits for the replicas, and for any quota.
-        self.admin = TopicAdmin(self.brokers, settings)
+        self.admin = TopicAdmin(self.brokers, settings, self._writing)
         self.deliveries = Deliveries(self.admin, self.topics, settings.has_queue)
         return self
 

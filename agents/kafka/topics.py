@@ -1,7 +1,6 @@
 """Creating our topics, and checking those that exist. Faust does neither well enough."""
 
 import asyncio
-import contextlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from glbstream.settings import Settings
 from glbstream.settings.topic_names import WORK_PARTITIONS, Topics
 
 from ..telemetry.logger import logger
-from .brokers import Brokers
+from .brokers import Brokers, Lines
 from .internals.requests import admin_over
 from .topic_configs import CHECKED, Config, harm, wanted
 
@@ -42,7 +41,9 @@ class TopicError(GlbstreamError):
 
 
 class TopicAdmin:
-    def __init__(self, brokers: Brokers, settings: Settings) -> None:
+    def __init__(self, brokers: Brokers, settings: Settings, slow: Lines | None = None) -> None:
+        """`slow` are the connections for requests that may take seconds."""
+        self._creating, self._slow = asyncio.Lock(), slow
         self._brokers, self._settings, self._topics = brokers, settings, Topics(settings.name)
         self._admin = admin_over(brokers.ask_any, self._ask_controller, brokers.timeout)
 
@@ -124,13 +125,16 @@ class TopicAdmin:
         await self._brokers.check()
         if (node := self._brokers.metadata.controller_id) < 0:
             raise errors.NotControllerError("The cluster names no controller yet.")
-        with contextlib.closing(self._brokers.lines()) as own:  # It may take seconds.
-            return await self._brokers.ask(node, request, own)
+        return await self._brokers.ask(node, request, self._slow)
 
     async def _ensure(self, counts: Mapping[str, int]) -> dict[str, int]:
         found = await self.partitions(counts)
-        if missing := {topic: count for topic, count in counts.items() if topic not in found}:
-            await self._create(missing)
+        if counts.keys() - found.keys():
+            async with self._creating:  # Each partition's agent asks for the same topics at once.
+                found = await self.partitions(counts)
+                if missing := {topic: n for topic, n in counts.items() if topic not in found}:
+                    await self._create(missing)
+                    found = await self.await_partitions(dict.fromkeys(counts, 1))
         if not all(map(found.get, counts)):
             found = await self.await_partitions(dict.fromkeys(counts, 1))
         return {topic: found[topic] for topic in counts}

@@ -23,7 +23,6 @@ def deliveries(brokers, **settings):
     cluster = AsyncMock(
         timeout=1, metadata=SimpleNamespace(brokers=[()] * brokers, controller_id=0)
     )
-    cluster.lines = Mock()
     cluster.describe.return_value = {}
     failure = ("to.a", InvalidReplicationFactorError.errno, "No broker is free.")
     cluster.ask.return_value = SimpleNamespace(topic_errors=[failure])
