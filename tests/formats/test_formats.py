@@ -45,4 +45,4 @@ def test_a_saved_pool_goes_on(sample):
 
 
 def test_each_earlier_format_has_a_sample():
-    assert set(range(1, FORMAT)) <= set(RECORDED)
+    assert list(range(1, FORMAT + 1)) == RECORDED
