@@ -32,13 +32,13 @@ def demo(
     live: Annotated[
         bool, typer.Option("--live", help="Serve the dashboard of a made-up queue pool instead.")
     ] = False,
-    kafka: Annotated[
-        bool, typer.Option("--kafka", help="Run it for real, on a broker that it starts and stops.")
-    ] = False,
     listen: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help=f"Where --live serves. Default: {_LISTEN}."),
     ] = None,
+    kafka: Annotated[
+        bool, typer.Option("--kafka", help="Run it for real, on a broker that it starts and stops.")
+    ] = False,
 ) -> None:
     """Balance a made-up GPU fleet, beside the usual rules. It needs no broker.
 

@@ -98,7 +98,7 @@ class FailedJobs(Struct, frozen=True):
     date: float | None
 
 
-class Pause(Struct, frozen=True, omit_defaults=True):
+class Paused(Struct, frozen=True, omit_defaults=True):
     """The jobs that are paused. With no field, all are."""
 
     kind: str | None = None
@@ -155,7 +155,7 @@ class Flow(Struct, frozen=True):
     machines: dict[str, MachineUse]
     blocked: dict[str, int] = {}  # jobs at the gate, by reason. The delayed ones are among them.
     warnings: list[str] = []
-    pauses: list[Pause] = []
+    pauses: list[Paused] = []
     failed_jobs: list[FailedJobs] = []
     # The few with the most unended jobs:
     kinds: list[KindJobs] = []

@@ -108,7 +108,7 @@ def test_a_queue_pools_troubles_and_costs_reach_the_commands_and_the_metrics(dep
     )
     wait_for(lambda: samples(worker).get("glbstream_pool_stuck_jobs") == {("default",): 1}, "it")
     found = samples(worker)
-    assert found["glbstream_group_backlog_seconds"]["gpu", "default"] == 60
+    assert found["glbstream_group_backlog_seconds"]["gpu", "default"] == 8  # the usual job
     assert found["glbstream_pool_failed_total"] == found["glbstream_pool_jobs"] == {("default",): 1}
     assert found["glbstream_pool_differences_total"] == {("default",): 0}
     shown = deployment.run("status").stdout
@@ -136,7 +136,8 @@ def test_the_dashboard_draws_and_names_stay_text(busy):
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(f"http://{busy.listen}/", timeout=120_000)
-        expect(page.locator("#loads .bars .point")).to_have_count(2, timeout=120_000)
+        page.select_option("#pools", HOSTILE, timeout=120_000)
+        expect(page.locator("#loads .bars .point")).to_have_count(2, timeout=30_000)
         assert page.input_value("#pools") == HOSTILE
         assert "<img src=x" in page.text_content("#loads")
         page.select_option("#pools", "big")

@@ -26,7 +26,7 @@ from ..figures import (
     KindJobs,
     MachineUse,
     OwnerJobs,
-    Pause,
+    Paused,
     StuckJobs,
 )
 from .attempts import Attempts, Span, Stint, shortened
@@ -174,7 +174,7 @@ class FlowMeter:
             machines=machines,
             blocked=view.blocked,
             warnings=view.warnings(),
-            pauses=[Pause(*pause) for pause in view.pauses[:_PAUSES]],
+            pauses=[Paused(*pause) for pause in view.pauses[:_PAUSES]],
             failed_jobs=self._failed.groups(),
         )
         return self._with_whose_jobs(flow, view) if isinstance(view, QueueView) else flow
