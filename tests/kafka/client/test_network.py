@@ -103,8 +103,12 @@ def test_all_find_a_broker_at_its_new_address_and_none_is_ready_meanwhile(fleet)
     gateway.move()  # Until now, its address was also that of the bootstrap.
     with SyncClient(fleet.deployment.config, broker=gateway.address) as client:
         assert client.result(0).status == "finished"
-        gateway.move(is_reachable=False)
-        wait_for(lambda: not any(map(fleet.is_ready, NAMES)), "the machines not to be ready")
+
+        def are_cut_off():  # One may go on through the bootstrap's address until a request fails.
+            gateway.move(is_reachable=False)
+            return not any(map(fleet.is_ready, NAMES))
+
+        wait_for(are_cut_off, "the machines not to be ready")
         wait_for(lambda: "advertised.listeners" in fleet.worker.get("/readyz")[1], "the cause")
         gateway.move()
         assert client.run(Job("moved"), timeout=90).status == "finished"
