@@ -152,6 +152,11 @@ class Learner:
         """Whether its estimates are in seconds. Until its kind has run, they may be in any unit."""
         return not self._pool.settings.learn or job.job_class.kinds[option] in self.model.kinds
 
+    def has_timed(self, job: QueueJob, machine: QueueMachine) -> bool:
+        """Whether its estimate on a machine rests on a run of its kind there, and not on hope."""
+        kinds = filter(None, map(self.model.kinds.get, job.job_class.kinds))
+        return not self._pool.settings.learn or any(machine.place in own.pairs for own in kinds)
+
     def warm_for(self, job: QueueJob) -> Sequence[int]:
         """The indexes of the machines that have run its key lately, in order."""
         key = job.event.affinity

@@ -208,7 +208,7 @@ class Planner:
                 if (here := self._here(job, machine)) is None:
                     continue
                 times = (self._state.clock.now - job.since) / here.seconds
-                there = self._as_planned(job) if times > _STUCK else None
+                there = self._as_planned(job) if times > self._overdue(here, _STUCK) else None
                 wait = self._ahead(there.machine, there.demand, 0.0) if there else 0.0
                 if times > OVERDUE or (there and wait > here.seconds and self._is_stuck(there)):
                     return here
@@ -296,11 +296,15 @@ class Planner:
         if not (suits or is_urgent or is_stuck):
             return None
         wait = self._ahead(there.machine, there.demand, 0.0)
-        if is_stuck and wait > here.seconds * min(4 * ratio * sqrt(ratio), OVERDUE):
+        if is_stuck and wait > here.seconds * self._overdue(here, 4 * ratio * sqrt(ratio)):
             return here
         if not (suits or is_urgent):
             return None
         return here if here.seconds <= wait + there.seconds * (2 if is_urgent else 1) else None
+
+    def _overdue(self, here: Choice, times: float) -> float:
+        """After how many times its estimate here a stuck job moves. A hope is not worth much."""
+        return min(times, OVERDUE) if self._learner.has_timed(here.job, here.machine) else OVERDUE
 
     def _is_stuck(self, there: Choice) -> bool:
         """Whether the job has itself waited for longer than anything there should have taken."""
