@@ -8,7 +8,7 @@ demo: .venv/installed
 	@echo "For those commands, first run: source $(BIN)/activate"
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 test-kafka-3: .venv/installed-dev
 	GLB_TEST_BROKER= GLB_TEST_KAFKA=3.9.1 $(BIN)/pytest tests/kafka/test_dispatch.py
@@ -42,7 +42,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m bench.dispatcher.footprint
 	$(BIN)/python -m bench.dispatcher.recovery
 	$(BIN)/python -m bench.engine
-	$(BIN)/python -m bench.finishing.speed
+	$(BIN)/python -m bench.dispatcher.pools
 	$(BIN)/python -m bench.queues.scale
 	$(BIN)/python -m bench.queues.operating
 	$(BIN)/python -m bench.queues.payloads
