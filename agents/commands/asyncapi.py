@@ -136,6 +136,9 @@ def _schemas() -> dict[str, Any]:
             for pair in combinations(("cost", "costs", "options"), 2)
         ]
     }
+    # AsyncAPI's draft of JSON Schema has no `prefixItems`.
+    for span in schemas["Spans"]["properties"].values():
+        span["items"] = span.pop("prefixItems")[0]
     return schemas | {"DeadLetterHeaders": _dead_letter_headers()}
 
 

@@ -147,15 +147,21 @@ async def test_what_the_agents_read_and_write_matches_the_document(kind, pool):
 
 
 async def test_a_queue_pools_records_match_the_document():
+    def divide(job):
+        job.log("Dividing.")
+        job.progress(0.5, "halfway")
+        return 1 / job.payload
+
     async with Harness(load="queue") as harness:
-        machine = await harness.serve("m", lambda job: 1 / job.payload, patience=60)
+        machine = await harness.serve("m", divide, patience=60)
         await harness.send({"id": "good", "payload": 2}, {"id": "bad", "payload": 0})
         await harness.send({"id": "late", "delay": 99}, {"type": "cancel", "id": "late"})
         await harness.send({"type": "pause", "kind": "x"}, {"type": "resume"})
         await harness.advance(10)
         await machine.stop()
+        await harness.diagnostics()
         seen = set()
-        for channel in ("jobs", "assignments", "results", "work"):
+        for channel in ("jobs", "assignments", "results", "work", "status", "progress", "logs"):
             for record in await harness._records(f"glb.{channel}"):
                 (name,) = matches(channel, json.loads(record.value))
                 seen.add(name)

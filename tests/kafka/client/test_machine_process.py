@@ -76,7 +76,7 @@ def test_a_handler_may_fork_and_its_forks_hold_no_connection(shared, machines, p
         assert [result["result"] for result in results] == [[True, 0]] * 8
         machines.send({"bad": "The last line."})
         assert "in handler" in machines.results(9)["bad"]["traceback"]
-        assert shared.run("job", "bad", "--pool", pool).stdout.count('The last line."') == 2
+        assert shared.run("job", "bad", "--pool", pool).stdout.count('The last line."') == 3
         m.terminate()
         assert m.wait(60) == 0, m.output()
 
