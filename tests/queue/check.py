@@ -65,8 +65,8 @@ def _machines(state, jobs):
                 cards.update(dict.fromkeys(each.cards, min(amounts.get("gpu", 0), ONE)))
         assert (machine.room.used, machine.room.cards) == (used, cards)
         if machine.is_open:
-            taken = len(machine.process.jobs()) + len(machine.process.written_off)
-            assert machine.room.slots == machine.slots - taken
+            usable = min(machine.slots, machine.member.slots - len(machine.process.written_off))
+            assert machine.room.slots == usable - len(machine.process.jobs())
     assert state.machines.open == [machine for machine in state.machines if machine.is_open]
     assert state.machines.total_slots == sum(machine.slots for machine in state.machines.open)
 

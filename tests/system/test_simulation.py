@@ -14,7 +14,7 @@ from .simulation import simulate
 _tick = clock.QueueClock.tick
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 1423, 1605, 1795])
 def test_the_pool_keeps_its_promises(seed):
     assert simulate(seed)["records"] > 50
 

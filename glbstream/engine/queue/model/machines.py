@@ -70,8 +70,10 @@ class Machines(list[QueueMachine]):
 
     def count_room(self, machine: QueueMachine) -> None:
         if machine.is_open and (own := machine.process):
-            taken = len(own.running) + len(own.held) + len(own.written_off)
-            machine.room.slots = machine.slots - taken
+            # A job that hangs on must not take the one slot of a machine that is on trial.
+            usable = machine.member.slots - len(own.written_off)
+            usable = machine.slots if machine.slots < usable else usable
+            machine.room.slots = usable - len(own.running) - len(own.held)
         else:
             machine.room.slots = 0
         self.moved.add(machine)

@@ -12,6 +12,7 @@ from .handing_out import assignment_of, send, start_held
 from .holding import compare
 
 _RETIRED = 32  # instances remembered for each machine
+_UNWELCOMED = 30.0  # seconds of silence, for a process that is replaced before its welcome
 _OLDER = 16  # replaced processes whose attempts may stand at once
 _FORGOTTEN_AT_ONCE = 64  # when the fleet is full
 _BEATS_IN_TIMEOUT, _LONGEST_BEAT = 4, 10.0  # as the protocol asks of a machine
@@ -147,6 +148,8 @@ def _admit(state: QueueState, machine: QueueMachine, beat: Heartbeat) -> Process
     process.is_declared = beat.declared
     clear_record(machine)
     if old and old.instance:
+        if old.welcome:  # It has not heard how often to beat, and may not for as long as we lag.
+            old.timeout = max(old.timeout, _UNWELCOMED)
         old.welcome = old.stall = None
         machine.retired = [*machine.retired, old.instance][-_RETIRED:]
         if old.is_lost and not old.has_left:
