@@ -137,6 +137,9 @@ class World:
             for _ in range(rng.randint(1, 3)):
                 time.after(rng.uniform(0, _STORY_SECONDS), self._make_trouble, name)
         await time.run(_STORY_SECONDS)
+        if not self.settings["machine_timeout"]:  # Or a process that has died is never missed.
+            self.settings = self.settings | {"machine_timeout": self.machine_timeouts[-1]}
+            self.restart(0.2)
         await self._calm_down()
         await self._until_none(self.judge.could_go_on, "waits for ever")
         self.say("The jobs that are left are cancelled.")
