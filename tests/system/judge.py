@@ -49,8 +49,8 @@ class Judge:
         assert len(running) <= most, f"The limit {name} is passed by {running}"
         if rate := limit_of(run.limits, name).get("per_second"):
             # An order that is slow on its way can only be counted from when it was decided.
-            starts = max(math.floor(rate), 1)
-            since = run.start - max(1 / rate, 1) + self._world.worker_skew + 0.01
+            starts = math.ceil(rate)
+            since = run.start - starts / rate + self._world.worker_skew + 0.01
             lately = [own for own in earlier if since < own.decided_at <= run.decided_at]
             assert len(lately) < starts, f"The rate of {name} is passed by {run} after {lately}"
 

@@ -77,6 +77,20 @@ def test_per_second_counts_starts(rate, starts):
     assert [time for time, _ in fleet.run().starts] == starts
 
 
+@pytest.mark.parametrize(
+    ("rate", "most", "seconds"), [(2.5, 3, 1.2), (1.25, 2, 1.6), (0.4, 1, 2.5)]
+)
+def test_a_fractional_rate_is_reached_and_never_passed(rate, most, seconds):
+    fleet = Fleet(lambda job: (0.01, {}), machines=9, limits={"api": {"per_second": rate}})
+    for job in range(70):
+        fleet.send(id=job, uses=["api"])
+    for tenth in range(1, 240):
+        fleet.run(tenth / 10)
+    times = [time for time, _ in fleet.starts]
+    assert len(times) == pytest.approx(24 * rate, abs=0.5)
+    assert all(b - a > seconds - 1e-6 for a, b in zip(times, times[most:], strict=False))
+
+
 def test_a_dispatcher_that_catches_up_starts_only_one_seconds_worth():
     rig = new_rig(is_ticked=True, limits={"api": {"per_second": 2}})
     for job in range(9):

@@ -3,8 +3,9 @@
 A limit is checked as a job is handed out. The gate also lets through only about as many jobs as
 could start, so that those at their limit stay out of the plans and block no other.
 
-A start counts against `per_second` until a second after the first tick that covers it. So the
-rate holds in real time too, when a dispatcher catches up on many seconds of its log at once.
+A rate is a whole number of starts in a period: 5 in a second, or for 2.5, 3 in 1.2 seconds. A start
+counts until a period after the first tick that covers it. So the rate holds in real time too, when
+a dispatcher catches up on many seconds of its log at once.
 """
 
 import math
@@ -132,5 +133,5 @@ def _rule(limit: LimitSettings | None) -> tuple[float, float, float]:
     at_once = math.inf if limit is None or limit.at_once is None else limit.at_once
     if limit is None or limit.per_second is None:
         return at_once, math.inf, 0.0
-    # A rate such as 2.5 is rounded down, or some second would have more.
-    return at_once, max(math.floor(limit.per_second), 1), max(1 / limit.per_second, 1.0)
+    starts = math.ceil(limit.per_second)  # So the period is never less than a second.
+    return at_once, starts, starts / limit.per_second
