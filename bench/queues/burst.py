@@ -11,12 +11,17 @@ import sys
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
+
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import OffsetSpec
 
 from glbstream import Assignment
 from glbstream.agents import Client
 from glbstream.agents.telemetry import logger
 from tests.kafka.deployment import Deployment, loads
+from tests.kafka.worker.tuning import group_offset
 
 from ..machines import rig
 from ..report import table
@@ -24,6 +29,7 @@ from ..report import table
 POOLS, SLOTS = ("burst", "neighbour"), 256  # Each pool has two machines.
 TIMEOUT, SECONDS, STEADY_EVERY = 3, 0.2, 0.05
 _SENT_AT_ONCE = 50_000
+_STALL_SECONDS = 300
 
 
 async def serve(config: str, pool: str, name: str) -> None:
@@ -36,6 +42,37 @@ async def serve(config: str, pool: str, name: str) -> None:
     with (Path(config).parent / f"{pool}.{name}.runs").open("w", buffering=1) as runs:
         async with Client(config) as client:
             await client.serve(name, handle, pool=pool, slots=SLOTS)
+
+
+def await_progress(what: str, lack: Callable[[], int], work: Callable[[], int] = int) -> None:
+    """Until nothing lacks, however long that takes, unless neither it nor the `work` changes."""
+    last, moved_at = None, 0.0
+    while (left := lack()) > 0:
+        if last != (now := (left, work())):
+            last, moved_at = now, time.monotonic()
+        elif time.monotonic() > moved_at + _STALL_SECONDS:
+            sys.exit(f"{left:,} {what} are missing, and none has come for {_STALL_SECONDS} s.")
+        time.sleep(0.5)
+
+
+def await_results(deployment: Deployment, pool: str, jobs: int) -> None:
+    """The dispatcher's reading counts as progress too, but only of what has been sent by now."""
+    end, ended, read = jobs_end(deployment), Counter[str](), 0
+
+    def lack() -> int:
+        nonlocal read
+        records = deployment.read("results")
+        ended.update(loads(record.value())["pool"] for record in records[read:])
+        read = len(records)
+        return jobs - ended[pool]
+
+    await_progress(f"results of {pool}", lack, lambda: min(group_offset(deployment), end))
+
+
+def jobs_end(deployment: Deployment) -> int:
+    asked = {TopicPartition(deployment.topic("jobs"), 0): OffsetSpec.latest()}
+    (end,) = deployment.admin.list_offsets(asked).values()
+    return end.result().offset
 
 
 def send(deployment: Deployment, jobs: int) -> tuple[dict[str, int], float]:
@@ -51,7 +88,7 @@ def send(deployment: Deployment, jobs: int) -> tuple[dict[str, int], float]:
 
     (steady := threading.Thread(target=keep_sending)).start()
     try:
-        deployment.await_records("results", 20)
+        await_results(deployment, "neighbour", 20)
         began = time.monotonic()
         for first in range(0, jobs, _SENT_AT_ONCE):
             numbers = range(first, min(first + _SENT_AT_ONCE, jobs))
@@ -59,14 +96,11 @@ def send(deployment: Deployment, jobs: int) -> tuple[dict[str, int], float]:
             deployment.send(
                 {"id": n, "pool": "burst", "payload": SECONDS * (n % 100 == 0)} for n in numbers
             )
-        while len(deployment.read("results")) < jobs + sent["neighbour"] - 1000:
-            if time.monotonic() > began + 1800:
-                sys.exit("The burst did not end within half an hour.")
-            time.sleep(2)
+        await_results(deployment, "burst", jobs)
     finally:
         has_ended.set()
         steady.join()
-    deployment.await_records("results", sum(sent.values()), 600)
+    await_results(deployment, "neighbour", sent["neighbour"])
     return sent, time.monotonic() - began
 
 
@@ -74,6 +108,8 @@ def tally(deployment: Deployment, sent: dict[str, int]) -> list[list[int]]:
     """For each pool: its jobs, those that finished, its assignments, runs, and jobs that ran."""
     results = [loads(record.value()) for record in deployment.read("results")]
     finished = Counter(result["pool"] for result in results if result["status"] == "finished")
+    attempts = sum(result.get("attempts", 0) for result in results)
+    await_progress("assignments", lambda: attempts - len(deployment.read("assignments")))
     assigned = Counter(loads(record.value())["pool"] for record in deployment.read("assignments"))
     rows = []
     for pool, jobs in sent.items():
@@ -88,8 +124,12 @@ def tally(deployment: Deployment, sent: dict[str, int]) -> list[list[int]]:
 
 def longest_lag(deployment: Deployment) -> float:
     """The most seconds from an event's being sent to the result that it caused being written."""
-    times = {record.offset(): record.timestamp()[1] for record in deployment.read("jobs")}
     results = deployment.read("results")
+    last = max(loads(own.value())["cause"] for own in results)
+    await_progress(
+        "events", lambda: last - max((r.offset() for r in deployment.read("jobs")[-1:]), default=-1)
+    )
+    times = {record.offset(): record.timestamp()[1] for record in deployment.read("jobs")}
     return max(own.timestamp()[1] - times[loads(own.value())["cause"]] for own in results) / 1000
 
 
