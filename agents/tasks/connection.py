@@ -32,14 +32,16 @@ from .future import Future, Receipt
 _MOST_ROWS, _MOST_BYTES = 10_000, 16_000_000  # that wait to be sent, before a caller waits too
 _EXIT_SECONDS = 20.0
 _TURNS = 20  # of the loop, in which a result in the harness's log reaches its future
+_Work = Row | Future[Any] | None
 
 
 @dataclass(slots=True)
 class _Batch:
     """What has gathered while the last batch was being written."""
 
-    # Each has its pool. A row is sent, and a future is followed or, with no row, looked up.
-    items: list[tuple[Future[Any] | None, str, Row | None]] = field(default_factory=list)
+    # Each has its pool. A row is sent, and a future is followed or, with no row, looked up. A
+    # future in the row's place is cancelled.
+    items: list[tuple[Future[Any] | None, str, _Work]] = field(default_factory=list)
     size: int = 0
     sent: Receipt[None] = field(default_factory=Receipt)
 
@@ -94,6 +96,7 @@ class Connection:
             future.sent = self._put(None, sent.pool, row)
             task.expect(future.sent)
             return
+        future.is_known_by_id = False
         if parents:
             future.follow(parents)
         for parent in parents:  # A job that never reached the pool would block this one for ever.
@@ -112,7 +115,7 @@ class Connection:
             self._put(future, future.pool, None)
 
     def cancel(self, future: Future[Any]) -> None:
-        sent = self._put(None, future.pool, row_of(Cancel(future.id, future.pool))[1])
+        sent = self._put(None, future.pool, future)
         if task := running():
             task.expect(sent)
 
@@ -155,7 +158,7 @@ class Connection:
         if self._process != os.getpid():
             raise InputError("This future was made before a fork. Use app.future(future.id) here.")
 
-    def _put(self, future: Future[Any] | None, pool: str, row: Row | None) -> Receipt[None]:
+    def _put(self, future: Future[Any] | None, pool: str, row: _Work) -> Receipt[None]:
         self._check_process()
         with self._room:
             while self._is_full() and not (self._is_closed or self.is_own_thread):
@@ -166,7 +169,7 @@ class Connection:
             if future and row:
                 future.sent = batch.sent
             batch.items.append((future, pool, row))
-            batch.size += len(row[1] or b"") if row else 0
+            batch.size += len(row[1] or b"") if isinstance(row, tuple) else 0
             if len(batch.items) == 1:
                 self._last = batch.sent
                 self._thread.soon(self._news.set)
@@ -213,8 +216,11 @@ class Connection:
         for pool in {pool for future, pool, _ in batch.items if future}:
             make = partial(FollowedJobs, link, pool, self._cancel_if_open)
             followed[pool] = await link.part((FollowedJobs, pool), make)
-        items, batch.items = batch.items, []  # Each future now learns its fate by itself.
-        for future, pool, row in items:
+        batch.items.reverse()
+        while batch.items:  # Each future that is taken learns its fate by itself.
+            future, pool, row = batch.items.pop()
+            if isinstance(row, Future):
+                row = await self._cancellation(row)
             if future and row:
                 receipts.append(followed[pool].send(future, row))
             elif future:
@@ -224,6 +230,17 @@ class Connection:
         await link.flushed()
         if errors := [error for receipt in receipts if (error := receipt.exception())]:
             raise errors[0]
+
+    async def _cancellation(self, future: Future[Any]) -> Row | None:
+        """It spares a later job with the same id. There is none for a job that Kafka refused."""
+        if future.offset is None and not future.is_known_by_id:
+            await self._link.flushed()
+        if future.is_known_by_id:
+            return row_of(Cancel(future.id, future.pool))[1]
+        if future.offset is None:
+            return None
+        self._followed[future.pool].note_cancelled(future)
+        return row_of(Cancel(future.id, future.pool, future.offset))[1]
 
     def _give_up(self, batch: _Batch, error: Exception) -> None:
         for future, _, row in batch.items:

@@ -33,6 +33,7 @@ class FollowedJobs(AwaitedResults):
         self._pool, self._cancel = pool, cancel
         self._sent: dict[int, _Ref] = {}
         self._sought: dict[asyncio.Future[Result], _Ref] = {}
+        self._cancelled: dict[int, Future[Any]] = {}  # of those that were sent
         self._trouble: asyncio.Future[Result] | None = None
         self._has_heard = False
 
@@ -50,6 +51,11 @@ class FollowedJobs(AwaitedResults):
         receipt.add_done_callback(partial(self._expect_result, future))
         return receipt
 
+    def note_cancelled(self, future: Future[Any]) -> None:
+        """Should its job prove a duplicate, the one that has its id must be cancelled instead."""
+        if future.offset in self._sent:
+            self._cancelled[future.offset] = future
+
     def look_up(self, future: Future[Any]) -> None:
         on_known = future.looked.set if future.looked else lambda: None
         self._follow_wait(wait := self.result(self._pool, future.id, on_known), future)
@@ -62,10 +68,12 @@ class FollowedJobs(AwaitedResults):
     def _expect_result(self, future: Future[Any], receipt: "asyncio.Future[list[int]]") -> None:
         if error := receipt.exception():
             refuse(future, error, self._cancel)
-        elif self.failure:
+            return
+        future.offset = offset = receipt.result()[0]
+        if self.failure:
             future.fail(self.failure)
         else:
-            self._sent[receipt.result()[0]] = weakref.ref(future)
+            self._sent[offset] = weakref.ref(future)
 
     def _hear(self, answers: Sequence[Answer]) -> None:
         if self._sought or self._waiting:
@@ -73,8 +81,9 @@ class FollowedJobs(AwaitedResults):
         for answer in answers:
             if not (ref := self._sent.pop(answer.offset, None)):
                 continue
+            cancelled = self._cancelled.pop(answer.offset, None)
             if isinstance(answer, DeadLetter):
-                self._take_refusal(ref(), answer)
+                self._take_refusal(ref(), answer, cancelled)
                 continue
             if not self._has_heard and (doubt := self._doubts.get(self._pool)):
                 self._has_heard = True
@@ -82,15 +91,18 @@ class FollowedJobs(AwaitedResults):
             if (future := ref()) and isinstance(answer, Result):
                 future.end(answer)
 
-    def _take_refusal(self, future: Future[Any] | None, letter: DeadLetter) -> None:
+    def _take_refusal(
+        self, future: Future[Any] | None, letter: DeadLetter, cancelled: Future[Any] | None
+    ) -> None:
         if letter.reason != "duplicate":
             logger.error("job refused", pool=self._pool, reason=letter.reason, why=letter.message)
             if future:
                 refuse(future, RejectedError(letter.reason, letter.message), self._cancel)
         elif future:
-            self._seek(
-                wait := self._open_wait(self._pool), self._of_holder(self._pool, future.id, letter)
-            )
+            future.is_known_by_id = True
+            if_open = partial(self._cancel, cancelled) if cancelled else lambda: None
+            search = self._of_holder(self._pool, future.id, letter, if_open)
+            self._seek(wait := self._open_wait(self._pool), search)
             self._follow_wait(wait, future)
 
     def _follow_wait(self, wait: "asyncio.Future[Result]", future: Future[Any]) -> None:
@@ -117,6 +129,7 @@ class FollowedJobs(AwaitedResults):
         error = trouble.exception()
         assert error
         sent, self._sent, self._trouble = self._sent, {}, None
+        self._cancelled.clear()
         for future in filter(None, (ref() for ref in sent.values())):
             future.fail(error)
 

@@ -83,6 +83,10 @@ class Future(Receipt[T]):
         super().__init__()
         self.id, self.pool = id, pool
         self.looked: threading.Event | None = None  # set once a look-up knows if the job has ended
+        # A job that is sent from here is known by its offset, once Kafka holds it, unless it is a
+        # duplicate. Any other is known only by its id.
+        self.offset: int | None = None
+        self.is_known_by_id = True
         self._parents: tuple[Future[Any], ...] = ()
         self._children: list[Future[Any]] | None = None
         self.refusal: BaseException | None = None

@@ -14,6 +14,7 @@ import pytest
 from glbstream import GlbstreamError, InputError, RejectedError
 from glbstream.agents import FinalError, Future, JobError, Tasks, current_job
 from glbstream.agents.client import awaited_results
+from glbstream.agents.tasks.followed import FollowedJobs
 from glbstream.agents.testing import Harness
 
 from .conftest import soon
@@ -91,6 +92,57 @@ async def test_only_cancel_ends_the_job(app, harness):
     await soon(ended.wait())
     with pytest.raises(concurrent.futures.CancelledError):
         await other
+
+
+@pytest.mark.parametrize("is_map", [False, True])
+async def test_cancel_spares_a_later_job_with_the_same_id(app, add, harness, monkeypatch, is_map):
+    await harness.serve_tasks(app)
+    late = add.options(delay=99)
+    monkeypatch.setattr(FollowedJobs, "_hear", lambda *_: None)  # The results are on their way.
+
+    async def end_and_repeat(client):
+        (job,) = await client.jobs()
+        await client.pause()
+        await client.cancel(job.id)
+        assert await client.retry(job.id) == 1
+
+    async with harness.client() as client:
+        loop = asyncio.get_running_loop()
+
+        def arguments():
+            yield 1
+            app.connection().all_sent.result()
+            asyncio.run_coroutine_threadsafe(end_and_repeat(client), loop).result()
+            raise KeyError
+
+        if is_map:
+            with pytest.raises(KeyError):
+                await blocking(list, late.map(arguments()))
+        else:
+            await soon((future := late.submit(1)).sent)
+            await end_and_repeat(client)
+            assert future.cancel()
+        await harness.results()
+        assert [job.state for job in await client.jobs()] == ["blocked"]
+
+
+async def test_cancel_ends_a_job_that_is_unsent_or_that_had_the_id_first(app, add, harness):
+    await harness.serve_tasks(app)
+    late = add.options(delay=99)
+    firsts = [late.options(id=id).submit(1) for id in ("unheard", "heard", "sought")]
+    heard = late.options(id="heard").submit(2)
+    await soon(add.submit(0))
+    await harness.crash()
+    assert late.options(id="unheard").submit(2).cancel()
+    assert late.options(id="unsent").submit(2).cancel()
+    await harness.restart()
+    assert heard.cancel() and await blocking(app.future("sought").cancel)
+    for future in (*firsts, app.future("unsent")):
+        async with asyncio.timeout(20):
+            while not future.done():
+                await harness.results()
+                await asyncio.sleep(0.01)
+        assert future.cancelled()
 
 
 @dataclass
