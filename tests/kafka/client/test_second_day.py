@@ -56,3 +56,16 @@ def test_a_bad_deploy_is_found_paused_and_retried(shared, pool, tmp_path):
         assert "has 0 jobs left" in run("drain", "m", "--wait")
         listed = map(json.loads, run("jobs", "--json").splitlines())
         assert [job["state"] for job in listed] == ["cancelled", "finished"]
+
+
+def test_a_machine_with_no_logs_sends_only_progress(shared, pool, tmp_path):
+    serve = [sys.executable, "-m", "glbstream", "serve", "--config", shared.config, "--pool", pool]
+    script = 'echo private >&2; echo "0.5 half" > "$GLBSTREAM_PROGRESS"'
+    with Served([*serve, "--no-logs", "--", "sh", "-c", script], tmp_path / "log").serving() as own:
+        shared.send([{"id": pool, "pool": pool}])
+        wait_for(lambda: "half" in shared.run("jobs", pool, "--json").stdout, "the progress")
+        own.terminate()  # It sends what it has gathered before it exits.
+        assert own.wait(60) == 0
+    shown = shared.run("logs", pool)
+    assert (shown.returncode, shown.stdout) == (0, "")
+    assert "logged nothing" in shown.stderr
