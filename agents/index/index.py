@@ -110,7 +110,10 @@ class Index:
         return sum(count for _, count in await self.groups(selector, "state"))
 
     async def groups(self, selector: Selector, field: str) -> list[tuple[str | None, int]]:
-        """Each value of a field with its number of jobs, the largest first."""
+        """Each value of a field with its number of jobs, the largest first.
+
+        Like errors are one group, which the commonest of them stands for.
+        """
         if field not in GROUPS:
             raise InputError(f"Cannot group by {quoted(field)}. {suggestion(str(field), GROUPS)}")
         found = await self._ask_each(selector, lambda table: table.groups(selector, field))

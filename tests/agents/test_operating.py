@@ -11,11 +11,13 @@ from glbstream.agents.client.operations import acting
 from glbstream.agents.client.operations.story import stories
 from glbstream.agents.client.serving.notes import gathering
 from glbstream.agents.commands.operate import controls
+from glbstream.agents.commands.operate.jobs import _say_groups
 from glbstream.agents.index import Index, Selector
 from glbstream.agents.monitor import statuses
 from glbstream.agents.testing import Harness
-from glbstream.events import Assignment, Pause, Resume
+from glbstream.events import Assignment, Cancel, Pause, Resume
 from glbstream.status import Progress
+from glbstream.views.pages import job_views
 
 
 @pytest.fixture
@@ -76,8 +78,6 @@ async def test_a_selector_finds_what_a_plain_filter_would(rig):
     ]:
         assert (await states(client, **conditions)).keys() == expected, conditions
     assert [job.id for job in await client.jobs(pool="p", limit=2)] == [29, 28]
-    index = (await client._looking()).index
-    assert await index.groups(Selector(state=("failed",)), "error") == [("no file *", len(failed))]
     for wrong in ({"state": "faild"}, {"kind": ""}, {"since": "soon"}, {"knid": "a"}):
         with pytest.raises(InputError):
             await client.jobs(**wrong)
@@ -85,6 +85,35 @@ async def test_a_selector_finds_what_a_plain_filter_would(rig):
         for call in (client.cancel, client.retry):
             with pytest.raises(InputError):
                 await call(**wrong)
+
+
+async def test_status_jobs_and_the_dashboard_group_errors_alike(rig, capsys):
+    harness, client = rig
+    groups = {
+        "KeyError: no": ["in f\nKeyError: no a1", "in g\nKeyError: no b2", "KeyError: no 3"],
+        "It exited with 3": ["It exited with 3"] * 2,
+        "It exited with 4": ["It exited with 4"],
+        "404": ["404"] * 4,
+    }
+    errors = [error for own in groups.values() for error in own]
+    await client.submit([Job(n, payload=error) for n, error in enumerate(errors)])
+
+    def fail(job):
+        raise FinalError(job.payload)
+
+    await harness.serve("m", fail)
+    expected = {pattern: len(own) for pattern, own in groups.items()}
+    assert {own: len(await client.jobs(error=own)) for own in groups} == expected
+    report = await harness.diagnostics()
+    assert {own.cause: own.jobs for own in report.flow.failed_jobs} == expected
+    found = await (await client._looking()).index.groups(Selector(), "error")
+    items = job_views.failures(found, {}, lambda *_, **__: "")["items"]
+    assert {own.selector["error"]: int(own.text.split()[0]) for own in items} == expected
+    capsys.readouterr()
+    _say_groups("error", found, None, as_json=True)
+    listed = list(map(msgspec.json.decode, capsys.readouterr().out.splitlines()))
+    assert {own["error"]: own["jobs"] for own in listed} == expected
+    assert all(own["example"] in groups[own["error"]] for own in listed)
 
 
 async def test_retrying_keeps_payload_and_headers_and_runs_nothing_twice(rig, monkeypatch):
@@ -252,6 +281,73 @@ async def test_a_handler_logs_by_attempt_and_reports_progress(rig):
 
     harness_client = harness.client()
     assert await asyncio.to_thread(blocking) == ([1, 2], "finished")
+
+
+async def texts(client, id, **options):
+    return [entry.text async for entry in client.logs(id, **options)]
+
+
+def fail_loudly(job):
+    job.log(f"of {job.offset}")
+    job.progress(0.5)
+    raise FinalError("no good")
+
+
+async def test_a_job_has_neither_the_log_nor_the_progress_of_an_earlier_one_with_its_id(rig):
+    harness, client = rig
+    await client.submit(Job("j"))
+    await harness.serve("m", fail_loudly)
+    first = await client.status("j")
+    assert (await texts(client, "j"), first.progress) == ([f"of {first.offset}\n"], Progress(0.5))
+    await client.pause()
+    await client.retry("j")
+    second = await client.status("j")
+    assert (await texts(client, "j"), second.progress) == ([], None)
+    following = asyncio.create_task(texts(client, "j", follow=True))
+    await asyncio.sleep(0.2)
+    await client.resume()
+    await harness.results()
+    assert await following == [f"of {second.offset}\n"]
+
+
+async def test_following_a_log_ends_with_its_own_job(rig):
+    harness, client = rig
+    await client.submit(Job("j"))
+    offset = (await client.status("j")).offset
+    following = asyncio.create_task(texts(client, "j", follow=True))
+    await asyncio.sleep(0.2)
+    await harness.send(Cancel("j"), {"id": "j", "retry_of": offset})
+    await harness.serve("m", fail_loudly)
+    assert await texts(client, "j")
+    assert await following == []
+
+
+async def test_a_log_that_no_status_vouches_for_says_so(rig, monkeypatch, caplog):
+    harness, client = rig
+    await client.submit(Job("j"))
+    await harness.serve("m", fail_loudly)
+    assert await texts(client, "j")
+    assert "earlier job" not in caplog.text
+    monkeypatch.setattr("glbstream.agents.client.operations.logs.PATIENCE", 0)
+    monkeypatch.setattr((await client._looking()).index, "_nudge", None)
+    await client.pause()
+    assert await texts(client, "j")
+    assert "earlier job" in caplog.text
+
+
+async def test_cancelling_an_assignment_spares_a_later_job_with_its_id(rig):
+    harness, client = rig
+    await client.submit(Job("j"))
+    await harness.serve("m", fail_loudly)
+    (old,) = await harness.assignments()
+    await client.pause()
+    await client.retry("j")
+    await client.cancel(old)
+    assert await client.cancel(old, state="blocked") == 0
+    later = await client.status("j")
+    assert later.state == "blocked"
+    await client.cancel(msgspec.structs.replace(old, offset=later.offset))
+    assert (await client.status("j")).state == "cancelled"
 
 
 def test_a_log_is_bounded_keeps_its_end_and_counts_what_it_drops(monkeypatch):

@@ -63,11 +63,14 @@ class Action:
     is_dry: bool = False
     tally: Tally = field(default_factory=Tally)
 
-    async def cancel(self, selector: Selector) -> Tally:
-        """The newest go first, so that no job starts only because an earlier one was cancelled."""
+    async def cancel(self, selector: Selector, offset: int | None = None) -> Tally:
+        """The newest go first, so that no job starts only because an earlier one was cancelled.
+
+        With `offset`, only the job that is there is meant.
+        """
         selector = _within(selector, UNENDED, UNENDED, "cancelled")
         for at, targets in (await self._targets(selector)).items():
-            for some in _rounds(targets[::-1]):
+            for some in _rounds([own for own in targets[::-1] if offset in (None, own.offset)]):
                 meant = await self._still(some, selector)
                 rows = [row_of(Cancel(own.id, own.pool, own.offset))[1] for own in meant]
                 await self._send(at, rows)

@@ -64,20 +64,21 @@ class Operations(abc.ABC):
         dry_run: bool = False,
         **conditions: Unpack[Conditions],
     ) -> int | None:
-        """End a queue pool's job, whether it waits or runs.
+        """End a queue pool's job, whether it waits or runs. An assignment means its own job alone.
 
         Given several ids or any conditions, it waits for the jobs to end, and returns how many did.
         """
         is_one = isinstance(id, str | bytes) or not isinstance(id, Iterable | None)
+        offset = id.offset if isinstance(id, Assignment) else None
         if is_one:
             id, pool = job_named(id, conditions.pop("pool", None))  # type: ignore[arg-type]
             if not (dry_run or conditions):
-                await (await self._link()).submit([Cancel(id, pool)])
+                await (await self._link()).submit([Cancel(id, pool, offset)])
                 return None
             conditions["pool"] = pool
         selector, own = Selector.of(id, **conditions), await self._looking()  # type: ignore[arg-type]
         action = Action(own.link, own.index, _warn, dry_run)
-        return _count(await own.link.errand(partial(action.cancel, selector)))
+        return _count(await own.link.errand(partial(action.cancel, selector, offset)))
 
     async def pause(
         self,
@@ -113,7 +114,7 @@ class Operations(abc.ABC):
     ) -> AsyncGenerator[LogEntry, None]:
         """A job's output, by attempt. With `follow`, this goes on until the job has ended."""
         selector, own = Selector.of([id], pool=pool), await self._looking()
-        source = logs.entries(own.link.log, own.index, selector, follow)
+        source = logs.entries(own.link.log, own.index, selector, follow, _warn)
         async with contextlib.aclosing(source):
             while entry := await own.link.errand(lambda: _following(source)):
                 yield entry

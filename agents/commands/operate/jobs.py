@@ -12,7 +12,7 @@ import typer
 from glbstream.cli import options
 from glbstream.cli.terminal import say, say_json, say_table, warn
 from glbstream.settings import Settings
-from glbstream.status import JobStatus
+from glbstream.status import JobStatus, error_pattern
 from glbstream.text import abridged, harmless_json
 
 from ..common import Broker, Name
@@ -89,11 +89,17 @@ async def _say_json(index: "Index", selector: "Selector", limit: int | None) -> 
 def _say_groups(
     field: str, groups: Sequence[tuple[str | None, int]], limit: int | None, as_json: bool
 ) -> None:
+    from glbstream.views.attention import uncoloured
+
     for value, count in groups[:limit]:
+        example = value if field == "error" else None
+        name = error_pattern(example) if example else value
         if as_json:
-            say_json({field: value, "jobs": count})
-        else:
-            say(f"{count:>9,}  {'-' if value is None else abridged(value, _GROUP_WIDTH)}")
+            say_json({field: name, "jobs": count} | ({"example": example} if example else {}))
+            continue
+        say(f"{count:>9,}  {'-' if name is None else abridged(name, _GROUP_WIDTH)}")
+        if example and example != name:
+            say(f"{'':9}  such as: {abridged(' '.join(uncoloured(example).split()), _GROUP_WIDTH)}")
     if not as_json:
         _say_total(len(groups[:limit]), len(groups))
 

@@ -45,7 +45,7 @@ def logs(
     selector, printer = Selector.of(ids_meant(id), pool=pool), _Printer()
 
     async def run(log: "KafkaLog", index: "Index") -> None:
-        async with aclosing(entries(log, index, selector, follow)) as source:
+        async with aclosing(entries(log, index, selector, follow, warn)) as source:
             async for entry in source:
                 say_json(entry) if as_json else printer.show(entry)
 

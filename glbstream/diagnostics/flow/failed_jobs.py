@@ -1,21 +1,17 @@
 """The latest jobs that failed for good and have not been sent again, grouped by their error."""
 
-import re
 from collections import Counter
 from typing import NamedTuple
 
 from ...codec.paged import Pages
 from ...codec.stored import Changes, Stored
 from ...events import JobId
+from ...status import error_pattern
 from ...text import abridged
 from ..figures import FailedJobs
 
 KEPT, KIND = 1000, "score.failed"
-_GROUPS, _NAMES, _ERROR_CHARS, _CAUSE_CHARS = 10, 3, 400, 120
-# What tells one job's error from another's, when both have one cause. An exit status does not.
-_PARTICULAR = re.compile(
-    r"(?<!exited with )(?<!signal )(?<!Errno )(?<![\w./-])(?=[\w./-]*\d)[\w./-]+|\x1b\[[\d;]*m"
-)
+_GROUPS, _NAMES, _ERROR_CHARS = 10, 3, 400
 
 
 class FailedJob(NamedTuple):
@@ -39,7 +35,7 @@ class FailedJobLog:
         self.forget(job.id)
         row, self._count = self._count, self._count + 1
         self._jobs[row] = job._replace(
-            error=abridged(job.error, _ERROR_CHARS), cause=cause_of(job.error)
+            error=abridged(job.error, _ERROR_CHARS), cause=error_pattern(job.error)
         )
         self._rows[job.id], self._groups = row, None
         self._pages.changed.add(row)
@@ -95,9 +91,3 @@ class FailedJobLog:
             for row, *fields in page:
                 self._jobs[row] = FailedJob(*fields)
                 self._rows[self._jobs[row].id] = row
-
-
-def cause_of(error: str) -> str:
-    """An error's last line, with "*" for each word that has a digit, as `--error` takes it."""
-    cause = _PARTICULAR.sub("*", error.strip().rpartition("\n")[2].strip())
-    return abridged(cause, _CAUSE_CHARS).replace("…", "*").strip("* ")

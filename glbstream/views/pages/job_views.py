@@ -1,12 +1,10 @@
 """What the dashboard shows of a list of jobs, of failures by their error, and of one job."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from ...diagnostics.flow.failed_jobs import cause_of
-from ...status import AttemptStatus, JobStatus
+from ...status import AttemptStatus, JobStatus, error_pattern
 from ...text import abridged, quoted
 from ..attention import Item, gist, uncoloured
 from ..commands import Commands
@@ -57,25 +55,23 @@ def _fields(job: JobStatus) -> View:
 
 
 def failures(
-    errors: Iterable[tuple[str | None, int]], filters: Mapping[str, str], command: Commands
+    groups: Sequence[tuple[str | None, int]], filters: Mapping[str, str], command: Commands
 ) -> View:
-    """From each error's number of jobs, the largest first. Errors that end alike count as one."""
-    counts, examples = Counter[str](), dict[str, str]()
-    for error, count in errors:
-        counts[cause := cause_of(error or "")] += count
-        examples.setdefault(cause, uncoloured(error or ""))
+    """From an error of each group with the group's number of jobs, the largest first."""
     items = []
-    for cause, count in counts.most_common(_ERRORS):
+    for error, count in groups[:_ERRORS]:
+        cause, example = error_pattern(error or ""), uncoloured(error or "")
         selector = {**filters, "error": cause} if cause else None
         commands = [command("retry", **selector)] if selector else []
-        items.append(Item(counted(count, "job"), commands, examples[cause], selector=selector))
-    title = f"{counted(counts.total(), 'failed job')}, with {counted(len(counts), 'error')}"
-    if len(counts) > _ERRORS:
+        items.append(Item(counted(count, "job"), commands, example, selector=selector))
+    total = sum(count for _, count in groups)
+    title = f"{counted(total, 'failed job')}, with {counted(len(groups), 'error')}"
+    if len(groups) > _ERRORS:
         title += f". These are the commonest {_ERRORS}."
     return {
-        "title": title if counts else "No job has failed",
+        "title": title if groups else "No job has failed",
         "items": items,
-        "commands": [command("jobs", **filters, group_by="error")] if len(counts) > _ERRORS else [],
+        "commands": [command("jobs", **filters, group_by="error")] if len(groups) > _ERRORS else [],
     }
 
 
