@@ -313,13 +313,14 @@ async def test_a_job_has_neither_the_log_nor_the_progress_of_an_earlier_one_with
 async def test_following_a_log_ends_with_its_own_job(rig):
     harness, client = rig
     await client.submit(Job("j"))
-    offset = (await client.status("j")).offset
-    following = asyncio.create_task(texts(client, "j", follow=True))
-    await asyncio.sleep(0.2)
-    await harness.send(Cancel("j"), {"id": "j", "retry_of": offset})
     await harness.serve("m", fail_loudly)
-    assert await texts(client, "j")
-    assert await following == []
+    await anext(following := client.logs("j", follow=True))
+    await client.retry("j")
+    await harness.results()
+    await client.pause()
+    assert await client.retry("j") == 1
+    async with asyncio.timeout(30):
+        assert [entry async for entry in following] == []
 
 
 async def test_a_log_that_no_status_vouches_for_says_so(rig, monkeypatch, caplog):
