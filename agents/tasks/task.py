@@ -201,6 +201,16 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
     if job.needs:
         amounts.read_needs(job.needs)
     if "after" in checked:
-        after = checked["after"]
-        checked["after"] = [after] if isinstance(after, Future | str | int) else list(after or ())
+        checked["after"] = _parents(checked["after"])
     return checked
+
+
+def _parents(after: object) -> list[Any]:
+    if isinstance(after, Iterable | None) and not isinstance(after, str | bytes):
+        parents = list(after or ())
+    else:
+        parents = [after]
+    for own in parents:
+        if not isinstance(own, Future | str | int | UUID) or isinstance(own, bool):
+            raise InputError(f"`after` takes futures and jobs' ids, not {quoted(own)}.")
+    return parents

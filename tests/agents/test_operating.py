@@ -11,12 +11,12 @@ from glbstream.agents.client.operations import acting
 from glbstream.agents.client.operations.story import stories
 from glbstream.agents.client.serving.notes import gathering
 from glbstream.agents.commands.operate import controls
-from glbstream.agents.commands.operate.jobs import _say_groups
+from glbstream.agents.commands.operate.jobs import _say_groups, _say_jobs
 from glbstream.agents.index import Index, Selector
 from glbstream.agents.monitor import statuses
 from glbstream.agents.testing import Harness
-from glbstream.events import Assignment, Cancel, Pause, Resume
-from glbstream.status import Progress
+from glbstream.events import Assignment, Pause, Resume
+from glbstream.status import JobStatus, Progress
 from glbstream.views.pages import job_views
 
 
@@ -193,6 +193,16 @@ async def test_a_story_says_which_job_it_is(rig):
     assert story.steps[0].text == (
         """submitted with kind "fetch", batch "night", owner "ann", payload {'page': 3}"""
     )
+    await client.cancel("a")
+    await client.retry("a")
+    (story,) = await stories(own.link.log, own.index, Selector.of("a"), print)
+    assert story.steps[-1].text.startswith('retried with kind "fetch"')
+
+
+def test_a_list_shows_the_progress_only_of_jobs_that_run(capsys):
+    states = "running", "finished", "cancelled"
+    _say_jobs([JobStatus(own, "default", own, progress=Progress(0.75)) for own in states])
+    assert ["75%" in row for row in capsys.readouterr().out.splitlines()[1:]] == [1, 0, 0]
 
 
 async def test_cancelling_pausing_and_draining(rig, monkeypatch):

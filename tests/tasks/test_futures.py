@@ -5,6 +5,7 @@ import concurrent.futures
 import gc
 import itertools
 import threading
+import uuid
 import weakref
 from collections import Counter
 from dataclasses import dataclass
@@ -165,6 +166,19 @@ async def test_futures_anywhere_in_the_arguments(app, add, harness):
     assert await soon(whole) == repr(expected)
     with pytest.raises(InputError, match="one pool"):
         add.options(pool="other").submit(one)
+
+
+@pytest.mark.parametrize("after", [3.5, [None], [["a"]], b"a", True])
+def test_after_takes_only_futures_and_ids(add, after):
+    with pytest.raises(InputError, match="futures and jobs' ids"):
+        add.options(after=after)
+
+
+async def test_after_takes_a_uuid_as_id_does(app, add, harness):
+    await harness.serve_tasks(app)
+    child = add.options(after=(id := uuid.uuid4())).submit(2)
+    add.options(id=id).submit(1)
+    assert await soon(child) == 2
 
 
 async def test_a_workflow_goes_on_without_its_caller(app, add, harness):

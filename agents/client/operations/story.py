@@ -165,7 +165,8 @@ def _told(body: object) -> tuple[str, str]:
 def _submitted(job: dict[str, Any]) -> str:
     fields = [name for name in _JOB_FIELDS if job.get(name) not in (None, [])]
     details = ", ".join(f"{name} {_shown(job[name])}" for name in fields)
-    return f"submitted with {details}" if details else "submitted"
+    verb = "submitted" if job.get("retry_of") is None else "retried"
+    return f"{verb} with {details}" if details else verb
 
 
 def _shown(detail: object) -> str:

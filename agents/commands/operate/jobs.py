@@ -128,10 +128,14 @@ def _say_jobs(found: Sequence[JobStatus]) -> None:
     ]
     used = sum(max(map(len, column)) + 2 for column in shown) + 2
     width = max(shutil.get_terminal_size((160, 24)).columns - used, _LEAST_WIDTH)
-    notes = [job.error or job.why or common.progress_of(job) for job in found]
+    notes = [_note(job) for job in found]
     shown.append(["", *(abridged(" ".join(note.split()), width) for note in notes)])
     if found:
         say_table(list(zip(*shown, strict=True)), align="<" * len(shown))
+
+
+def _note(job: JobStatus) -> str:
+    return job.error or job.why or (common.progress_of(job) if job.state == "running" else "")
 
 
 def _moment(seconds: float | None) -> str | None:
