@@ -17,7 +17,7 @@ from ..state import QueueState
 from ..transitions import move, turn_of
 from .by_policy import choose_by_policy
 
-_LEAD_JOBS = 256  # for each slot
+_LEAD_JOBS = 1024  # for each slot, since the shortest jobs take far less than a round trip
 _MOST_LEAD_JOBS = 4096
 
 
