@@ -71,7 +71,9 @@ class QueueSoak(Workers):
         assert self._producer.flush(120) == 0
 
     def machine_kill(self):
-        self._suffer().kill()
+        machine = self._suffer()
+        with self._until_lost(machine):
+            machine.kill()
 
     def machine_kill_and_restart(self):
         machine = self._suffer()
@@ -80,7 +82,8 @@ class QueueSoak(Workers):
 
     def machine_pause(self):
         self._paused_machine = self._suffer()
-        self._paused_machine.send_signal(signal.SIGSTOP)
+        with self._until_lost(self._paused_machine):
+            self._paused_machine.send_signal(signal.SIGSTOP)
 
     def machine_replace(self):
         old = self._any_machine()
@@ -210,6 +213,18 @@ class QueueSoak(Workers):
     def _suffer(self):
         self._ended_before, self._sufferer = set(self._ended_now()), self._any_machine()
         return self._sufferer
+
+    @contextlib.contextmanager
+    def _until_lost(self, machine):
+        """One that was idle holds up no job, and is handed more for as long as it seems alive."""
+
+        def losses():
+            events = (event for worker in self.workers for event in worker.events("machine lost"))
+            return sum(event["machine"] == machine.name for event in events)
+
+        before = losses()
+        yield
+        wait_for(lambda: losses() > before, "the pool to lose the machine")
 
     def _ended_now(self):
         records = self.deployment.read("results")
