@@ -167,12 +167,12 @@ def test_lead_needs_a_measured_time_and_held_jobs_spend_nothing():
 
 
 def test_lead_is_capped_by_count_and_long_jobs_get_none():
-    for seconds, most in [(0, 257), (0.3, 1)]:
+    for seconds, most in [(0, 1025), (0.3, 1)]:
         rig = simulated(lead=0.25)
         for job in range(8):
             rig.send(id=job)
             rig.send("done", id=job, seconds=seconds)
-        for job in range(8, 300):
+        for job in range(8, 1100):
             rig.send(id=job)
         assert rig.view.running == most
 
