@@ -31,7 +31,8 @@ class Addresses:
     async def sort(self, log: Log, orders: Sequence[tuple[Order, Row]]) -> dict[int, list[Row]]:
         """The rows for each partition, in order. Call it with no orders too, to keep count."""
         topic, shares = log.topics.work, dict[int, list[Row]]()
-        said = {order.instance: work.count_in(order.instance) for order, _ in orders}
+        listeners = {(order.machine, order.instance) for order, _ in orders}
+        said = {instance: work.count_in(instance) for _, instance in listeners}
         now = (await log.prepare_deliveries([topic]))[topic]
         # A machine that has just started may have found more partitions than we know of.
         most = max([0, *self._counts, *filter(None, said.values())])
@@ -42,8 +43,11 @@ class Addresses:
                 raise GlbstreamError(f"Machines cannot be reached. {now}")
             return shares
         self._counts = {min(count, now) for count in (*self._counts, WORK_PARTITIONS, now)}
+        heard_on = {}
+        for name, instance in listeners:
+            counts = [found] if (found := said[instance]) else self._counts
+            heard_on[name, instance] = {work.listened_to(name, count, now) for count in counts}
         for order, row in orders:
-            counts = [found] if (found := said[order.instance]) else self._counts
-            for partition in {work.listened_to(order.machine, count, now) for count in counts}:
+            for partition in heard_on[order.machine, order.instance]:
                 shares.setdefault(partition, []).append(row)
         return shares

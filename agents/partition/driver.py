@@ -5,7 +5,8 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from operator import attrgetter
+from itertools import compress, repeat
+from operator import attrgetter, is_
 from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
@@ -42,13 +43,19 @@ class Applied:
 
     def of(self, kind: type) -> list[Output]:
         """The outputs whose bodies are of one class."""
-        if len(self._kinds) > 1 and kind in self._kinds:
-            return [output for output in self.outputs if type(output.body) is kind]
-        return self.outputs if kind in self._kinds else []
+        if kind not in self._kinds:
+            return []
+        if len(self._kinds) == 1:
+            return self.outputs
+        return list(compress(self.outputs, map(is_, self._kind_of_each, repeat(kind))))
+
+    @cached_property
+    def _kind_of_each(self) -> list[type]:
+        return list(map(type, map(_body, self.outputs)))
 
     @cached_property
     def _kinds(self) -> set[type]:
-        return set(map(type, map(_body, self.outputs)))
+        return set(self._kind_of_each)
 
 
 def bodies(outputs: Sequence[Output]) -> list[Any]:

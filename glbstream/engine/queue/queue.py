@@ -89,7 +89,7 @@ class Queue:
         glanced = math.nan
         for place, stamp in zip(places, inputs.times.take(places).tolist(), strict=True):
             event = event_at(place)
-            state.place, state.offset, state.stamp = place, offsets[place], stamp
+            state.place, state.offset = place, offsets[place]
             is_tick = type(event) is Tick
             steps, visits = _AT_A_TICK if is_tick else _AT_AN_EVENT
             if not (state.jobs or self.wants_ticks):
@@ -104,6 +104,7 @@ class Queue:
                 clock.glance(glanced := stamp)
             if is_tick:
                 glanced = math.nan
+            state.date = clock.date(stamp)
             if timers.uncovered and (is_tick or not is_ticked):
                 chores.cover(state, steps)
             if state.chores.unreviewed:

@@ -104,21 +104,13 @@ class QueueState:
         self.listed = {machine.name for machine in pool.settings.machines}  # never forgotten
         # The event in hand:
         self.place = self.offset = 0
-        self.stamp = math.nan
+        self.date: float | None = None  # the world's time, which is only for people
         self.is_ticked = False
 
     def countdown(self, seconds: float) -> Countdown:
         """Where times are believed there is no lag, and it starts at once."""
         due = math.inf if self.is_ticked else self.clock.now + seconds
         return Countdown(seconds, self.offset, due)
-
-    @property
-    def date(self) -> float | None:
-        """The world's time: by the dispatcher's clock while it ticks, and else by the event's."""
-        clock = self.clock
-        if clock.tick_stamp is not None and not clock.was_idle:
-            return ((clock.tick_stamp + clock.now - clock.tick_time) * 1000 + 0.5) // 1 / 1000
-        return None if math.isnan(self.stamp) else self.stamp
 
     def review(self, machine: QueueMachine) -> None:
         """Follow a change to what is stored of a machine."""

@@ -70,6 +70,12 @@ class QueueClock(Struct):
         if gap <= LONGEST_STEP and self.tick_time + gap > self.now:
             self.now = self.tick_time + gap
 
+    def date(self, stamp: float) -> float | None:
+        """The world's time: by the dispatcher's clock while it ticks, and else by the event's."""
+        if self.tick_stamp is not None and not self.was_idle:
+            return ((self.tick_stamp + self.now - self.tick_time) * 1000 + 0.5) // 1 / 1000
+        return None if math.isnan(stamp) else stamp
+
     def put_off(self, deadline: float, machine_timeout: float) -> float:
         """However many outages there are, they put a deadline off by one `machine_timeout`."""
         return min(max(deadline, self.grace), deadline + machine_timeout)

@@ -24,7 +24,7 @@ HELD, RUNNING, ENDED = "held", "running", "ended"
 # Each state, with those that may follow it.
 JOB_STATES = {
     # Between two other states. It leaves this one within the same event.
-    NEW: (BLOCKED, WAITING, RUNNING, ENDED),
+    NEW: (BLOCKED, WAITING, HELD, RUNNING, ENDED),
     # At the gate, for the reason in its `block`. It may expire.
     BLOCKED: (NEW,),
     # It needs only a machine with room. It may expire.

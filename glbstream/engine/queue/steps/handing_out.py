@@ -22,7 +22,7 @@ _MOST_LEAD_JOBS = 4096
 
 
 def offer(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
-    """Let a job wait. With `may_start`, nothing else wants a free slot first."""
+    """Let a job wait. With `may_start`, nothing else wants any room first."""
     waiting, size = state.waiting, state.machines.front_size
     job.rank = state.planner.rank(job)
     job.turn = turn_of(job)
@@ -33,12 +33,7 @@ def offer(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
             waiting.shortened[line] = None
     else:
         choice = _choose(state, job)
-    if (
-        may_start
-        and choice
-        and not choice.machine.plan
-        and choice.machine.room.holds(choice.demand)
-    ):
+    if may_start and choice and not choice.machine.plan and _has_room(state, choice):
         hand_out(state, choice)
         return
     _set_plan(state, job, choice)
@@ -46,6 +41,14 @@ def offer(state: QueueState, job: QueueJob, may_start: bool = False) -> None:
     move(state, job, WAITING)
     if line and len(line.front) > size:
         _trim(state, line)
+
+
+def _has_room(state: QueueState, choice: Choice) -> bool:
+    """A busy machine may be waiting to take a job from another's plan, which then goes first."""
+    machine = choice.machine
+    if machine.room.slots > 0:
+        return machine.room.holds(choice.demand)
+    return not state.waiting.jobs and takes_lead(state, machine) and fits_lead(state, choice)
 
 
 def rank_again(state: QueueState, job: QueueJob) -> None:
