@@ -1,5 +1,6 @@
 """A machine as a supervisor sees it, on a real broker."""
 
+import contextlib
 import json
 import signal
 import sys
@@ -60,8 +61,9 @@ def test_the_probe_follows_its_life_and_a_signal_to_the_whole_tree_is_no_failure
     machine.terminate()
     wait_for(lambda: ask(address) == (503, "It is stopping."), "it to stop")
     for process in tree:
-        if process.name() != "sleep":
-            process.terminate()
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if process.name() != "sleep":
+                process.terminate()
     assert machine.wait(60) == 0, machine.output()
     (report,) = [event for event in machines.published("jobs") if event.get("type") == "done"]
     assert (report["interrupted"], report["machine"]) == (True, "m")
