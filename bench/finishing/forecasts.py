@@ -9,6 +9,7 @@ import argparse
 import csv
 import random
 from collections.abc import Callable
+from functools import cache
 from statistics import fmean, median
 
 from glbstream.events import Job, JobId
@@ -23,6 +24,7 @@ Drawn = list[tuple[Job, dict[str, float]]]
 Case = tuple[list[str], Callable[[str], Drawn]]
 
 
+@cache
 def _rows(*path: str) -> list[dict[str, str]]:
     return list(csv.DictReader(public_traces.folder().joinpath(*path).read_text().splitlines()))
 

@@ -95,6 +95,18 @@ def test_a_forecast_follows_whatever_holds_the_batch_back(fields, jobs, seconds)
     assert batch.blocked + batch.waiting + batch.running == jobs
 
 
+def test_many_jobs_of_an_untried_size_do_not_narrow_the_range():
+    fleet = Fleet(lambda job: (2, {}), machines=["a", "b"])
+    fleet.is_checked = False
+    for job in range(20):
+        fleet.send(id=f"earlier {job}")
+    fleet.run()
+    for job in range(200):
+        fleet.send(id=job, cost=100, batch="large")
+    large = fleet.view.forecast("large")
+    assert large.high > 3 * large.low
+
+
 def test_there_is_no_forecast_while_it_would_be_a_guess():
     pool = Pool(load="queue", machines=1, machine_timeout=0)
     for job in range(3):

@@ -39,6 +39,9 @@ from ..model.machine import QueueMachine
 _FADE = 0.9  # of the worst recent overrun, with each job
 _QUICK, _SETTLED = 0.01, 256  # seconds, and samples
 _FIRST_MEAN = 0.09  # by which the noise that a new kind is assumed to have raises its mean
+# A young pool has seen too few long jobs, which are rare and end last. So its means are low, by
+# about this share for each unit of noise, and by half as much after so many samples.
+_TAIL, _YOUTH = 0.4, 96
 LONGEST = 1e30  # seconds
 _UNLEARNED = CostModel(), [Effect()] * limits.MACHINES
 _NO_PAIRS: dict[str, Pair] = {}
@@ -121,12 +124,14 @@ class Learner:
         return self.model.seconds(kind, cost, machine.name, machine.group, machine.speed)
 
     def likeliest_factor(self, job: QueueJob) -> float:
-        """What undoes the planner's first assumptions: that times are noisy, and proportional."""
+        """What undoes the planner's first assumptions, of noise and proportion, and adds a tail."""
         kind = self.model.kinds.get(job.job_class.kinds[0]) if self._pool.settings.learn else None
         size = job.cost if job.costs is None else min(job.costs.values())
         if kind is None:
             return 1.0
-        return kind.growth.unsure_factor(size) / (1 + _FIRST_MEAN * 32 / (32 + kind.samples))
+        assumed = 1 + _FIRST_MEAN * 32 / (32 + kind.samples)
+        tail = _TAIL * min(kind.noise, 1.0) * _YOUTH / (_YOUTH + self.model.overall.samples)
+        return kind.growth.unsure_factor(size) * (1 + tail) / assumed
 
     def means(
         self,

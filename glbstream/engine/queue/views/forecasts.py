@@ -5,7 +5,7 @@
     the forecast is a little past the latest of those ends, and of what a limit or a delay allows
 
 Work that goes first, and other owners' shares, count as well. A large set of jobs is judged by a
-sample. The range comes from the doubt about each kind's mean, the noise and that sampling.
+sample. The range comes from the doubts about each kind's mean and growth, noise and that sampling.
 """
 
 import math
@@ -22,6 +22,7 @@ from ..model.bounded import spread
 from ..model.job import BLOCKED, QueueJob
 from ..planning import bags, packing
 from ..planning.learner import LONGEST
+from ..planning.waiting import least_cost
 from ..state import SPAN, QueueState
 
 _JOBS_SEEN, _ROWS, _COLUMNS = 512, 24, 16
@@ -29,8 +30,9 @@ _MOST_GUESSED = 0.1  # the share of the jobs whose kinds have never run
 _FOUR_IN_FIVE = 1.2816  # standard deviations
 _LN2 = math.log(2)
 # Deviations of the logarithm that nothing measured explains: of any forecast, and of a chain's.
-_SLACK, _CHAIN_SLACK = 0.06, 0.38
-_MOST_SAMPLES = 12  # A kind drifts, so its mean is never surer than so many samples would make it.
+_SLACK, _CHAIN_SLACK = 0.035, 0.38
+_MOST_SAMPLES = 8  # A kind drifts, so its mean is never surer than so many samples would make it.
+_FAR = 0.1  # how much the doubt counts about sizes that are far from those that have run
 _OVERRUN = 0.5  # A running job has at least this share left of the time that it has run.
 _NOT_THE_BEST = 0.3  # how far the machine of a chain's job is from the best towards the usual
 
@@ -67,9 +69,7 @@ class Forecaster:
         if (rates := self._rates(own)) is None:
             return None
         seconds, serial = self._seconds(own, count / len(own), *rates, is_all=batch is None)
-        variance = (
-            self._variance(own, count / len(own)) + guessed**2 + (_CHAIN_SLACK * serial**2) ** 2
-        )
+        variance = self._variance(own, count / len(own)) + guessed**2 + _CHAIN_SLACK**2 * serial**3
         factor = math.exp(min(_FOUR_IN_FIVE * math.sqrt(variance), 5.0))
         return Forecast(*(float(f"{x:.3g}") for x in (seconds, seconds / factor, seconds * factor)))
 
@@ -181,14 +181,19 @@ class Forecaster:
     def _variance(self, own: Sequence[_Left], weight: float) -> float:
         """Of the natural logarithm of the jobs' work."""
         model, total = self._state.learner.model, math.fsum(left.work for left in own) or 1.0
-        kinds: defaultdict[str, float] = defaultdict(float)
-        variance = _SLACK**2
+        # For each kind: its share of the work, and that times its sizes' distance and their bow.
+        kinds: defaultdict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+        variance, squares = _SLACK**2, 0.0  # The latter is of logarithms to base 2.
         for job, work, *_ in own:
             name, share = job.job_class.kinds[0], work / total
-            kinds[name] += share
-            variance += share * share * (model.spread(name, job.cost) or 0.0) * _LN2**2 / weight
             variance += (share - 1 / len(own)) ** 2 * (1 - 1 / weight)
-        for name, share in kinds.items():
             if kind := model.kinds.get(name):
-                variance += share * share * kind.noise * _LN2**2 / min(kind.samples, _MOST_SAMPLES)
-        return variance
+                squares += share * share * (model.spread(name) or 0.0) / weight
+                for at, term in enumerate((1.0, *kind.growth.terms(least_cost(job)))):
+                    kinds[name][at] += share * term
+        # What is wrong about a kind is wrong about all of its jobs, so it does not average out.
+        for name, (share, distance, bow) in kinds.items():
+            kind = model.kinds[name]
+            squares += share * share * kind.noise / min(kind.samples, _MOST_SAMPLES)
+            squares += _FAR * max(kind.growth.doubt(distance, bow), kind.noise * distance**2)
+        return variance + squares * _LN2**2
