@@ -51,7 +51,8 @@ def test_one_size_says_nothing_of_the_others():
     for _ in range(3000):
         model.learn("k", 100, "a", rng.lognormvariate(0, 0.5))
     assert model.seconds("k", 1000, "a") == pytest.approx(10 * model.seconds("k", 100, "a"))
-    assert model.spread("k", 1000) > 2 * model.spread("k", 100)
+    growth = model.kinds["k"].growth
+    assert growth.doubt(*growth.terms(1000)) > model.spread("k")
 
 
 def test_a_change_of_shape_is_followed():

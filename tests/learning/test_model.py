@@ -52,6 +52,30 @@ def test_a_wild_first_time_is_outgrown():
     assert ratios(feed(model, 600)) == pytest.approx([1] * 6, rel=0.25)
 
 
+def test_a_kind_is_not_judged_by_the_machine_that_it_happened_to_start_on():
+    model = CostModel()
+    for machine in "stuvwxyz" * 10:
+        model.learn("other", 1, machine, 1)
+    for _ in range(100):
+        model.learn("k", 1, "s", 4)
+    for machine in "tuvwxy":
+        model.learn("k", 1, machine, 1)
+    assert model.seconds("k", 1, "z") < 1.6
+    assert model.seconds("k", 1, "s") == pytest.approx(4, rel=0.1)
+
+
+def test_a_far_quicker_new_pair_is_believed_until_it_proves_a_freak():
+    model = feed(CostModel(), 600)
+    for _ in range(20):
+        model.learn("x", 10, "new", true_seconds("x", 10, "a"))
+    usual = true_seconds("y", 10, "a")
+    model.learn("y", 10, "new", usual / 1000)
+    assert model.seconds("y", 10, "new") < usual / 300
+    for _ in range(8):
+        model.learn("y", 10, "new", usual)
+    assert model.seconds("y", 10, "new") == pytest.approx(usual, rel=0.5)
+
+
 @pytest.mark.parametrize("changed", ["a", "y"])
 def test_a_machine_or_a_kind_that_changes_is_followed_within_a_few_jobs(changed):
     def slowed(kind, size, machine):

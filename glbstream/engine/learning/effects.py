@@ -22,14 +22,18 @@ class Effect(Entry):
     trend: float = 0.0  # a fading sum of its latest misses, in standard deviations
     samples: int = 0
     factor: float = 1.0  # by which an estimate is multiplied
+    # Of a kind or a place: the variance that it began with, as far as that is left. A pair's times
+    # tell only the sum of all three, so this falls as more pairs run, and hardly as one runs again.
+    tied: float = 0.0
 
-    def hope(self) -> None:
+    def hope(self, more: float = 0.0) -> None:
         """Take it to be one standard deviation better than it seems, so that it is tried."""
-        self.factor = exp2(self.mean - sqrt(self.variance))
+        self.factor = exp2(self.mean - sqrt(self.variance + more))
 
 
 class Pair(Effect):
     size: float = 0.0  # Format 2 kept the usual cost there. It is shown until the pair runs again.
+    slack: float = 0.0  # how far its time rests on its kind and place, and not on its own runs
 
 
 class Given(Struct, array_like=True):

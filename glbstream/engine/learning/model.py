@@ -5,19 +5,21 @@
 Each term is an effect, with a mean and a variance. A pair is a kind on a group, or on a machine
 that has none. Growth is how far the kind's time is from proportional to its size (growth.py).
 Warmth is one effect for the pool and one for the kind, for each band of warmth.py. This is a
-Kalman filter that keeps no covariances:
+Kalman filter, whose only covariances are those of a pair with its kind and its place:
 
     for each measured time:
         miss = its logarithm, less the sum of the effects' means
-        count it as at most 3 standard deviations, so that one wild time does little
+        count it as at most 3 standard deviations, so that one wild time does little,
+            unless it shows that a new pair is far quicker
         give each effect a share of the miss, in proportion to its variance, and lower that
         if an effect's misses keep to one side, it has changed: raise its variance first
+        as a young kind or place moves, move its pairs back, since their sums were measured
 
 An estimate hopes for the best of a place that is little known, so that it is tried. Logarithms are
 to base 2, and have the same bits on every processor.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from math import sqrt
 
@@ -36,6 +38,8 @@ LEAST_SIZE = 1e-30
 _LEAST_NOISE, _LEAST_SPREAD = 0.002, 0.002
 _NEW_WARMTH = 0.25  # the variance by which a kind's saving may differ from the pool's
 _WILD = 3.0
+_UNTRIED_HOPE = 1.5  # standard deviations. A good pair that is never tried is a loss for ever.
+_SLIGHT = 1 / 32  # of a miss
 _TREND_FADE, _TREND_LIMIT = 0.7, 6.0
 _DRIFT = 1 / 200**2  # of the noise with each sample, so that about the last 200 count
 _MEMORY = 64  # samples, for the noise and the spread
@@ -65,14 +69,13 @@ class CostModel:
         logs = sum(effect.mean for effect in (*others, self.groups.get(group or "")) if effect)
         return max(size * own.rate(size) / speed * exp2(logs), LEAST_SECONDS)
 
-    def spread(self, kind: str, size: float | None = None) -> float | None:
-        """The variance of log₂ of a job's time, with the doubt about the kind's mean.
-
-        A size adds the doubt about how the time grows. None if no job of the kind has run.
-        """
+    def spread(self, kind: str) -> float | None:
+        """The variance of log₂ of a usual job's time, with the doubts. None if no job has run."""
         if (own := self.kinds.get(kind)) is None:
             return None
-        return own.noise + own.variance + own.growth.doubt(*own.growth.terms(size or 0.0))
+        latest = next(reversed(own.pairs.values()), None)
+        doubt = latest.variance + latest.slack * latest.slack * own.tied if latest else 0.0
+        return own.noise + own.variance + doubt
 
     def warm_factor(self, own: Kind | None, band: int) -> float:
         """A job's time with its key in this band, over its time cold, with hope in it."""
@@ -119,16 +122,21 @@ class CostModel:
         overall.steps = step = overall.steps + 1
         own, host = self.kinds.use(kind, step), self.machines.use(machine, step)
         if not own.samples:
-            own.mean, own.variance, own.noise = overall.mean, NEW_KIND, overall.noise
+            own.mean, own.noise = overall.mean, overall.noise
+            own.tied, own.variance = NEW_KIND, 0.0
         if group and not host.samples and host.variance == NEW_MACHINE:
             host.variance = NEW_MEMBER
         pairs, place = own.pairs, group or machine
-        pair = pairs[place] = pairs.pop(place) if place in pairs else Pair(variance=overall.spread)
+        pair = pairs.pop(place) if place in pairs else Pair(variance=self._spread, slack=1.0)
+        pairs[place] = pair
         if len(pairs) > PAIRS:
             del pairs[next(iter(pairs))]
         effects: list[Effect] = [own, host, pair]
+        site = host
         if group:
-            effects.append(self.groups.use(group, step))
+            effects.append(site := self.groups.use(group, step))
+        if not (site.samples or pair.samples):  # A machine that was forgotten may have old pairs.
+            site.tied, site.variance = site.variance, 0.0
         if band is not None:
             if band not in own.warmth:
                 own.warmth[band] = Effect(variance=_NEW_WARMTH)
@@ -138,7 +146,7 @@ class CostModel:
             own.growth.centre = own.growth.knee = log2(own.size if own.samples else least)
 
         rate = max(seconds, LEAST_SECONDS) * speed / size
-        self._share_miss(own, pair, effects, rate, least)
+        self._share_miss(own, place, site, effects, rate, least)
         own.factor = exp2(own.mean) * _mean_of(own.noise)
         memory = own.samples if own.samples < _MEMORY else _MEMORY
         own.size += (least + LEAST_SIZE - own.size) / memory
@@ -150,15 +158,20 @@ class CostModel:
             overall.mean += (own.mean - overall.mean) / min(samples, 8)
             overall.new_kind = exp2(overall.mean) * _mean_of(overall.noise)
             overall.new_group = exp2(-sqrt(NEW_MACHINE))
-            overall.new_pair = exp2(-sqrt(overall.spread))
+            overall.new_pair = exp2(-_UNTRIED_HOPE * sqrt(self._spread))
         if samples % _VISIT_EVERY == 0:
             self._doubt_the_unused()
 
+    @property
+    def _spread(self) -> float:
+        """A new pair's variance. With one kind, nothing tells a pair from its place."""
+        return self.overall.spread if len(self.kinds) > 1 else _LEAST_SPREAD
+
     def _share_miss(
-        self, own: Kind, pair: Pair, effects: list[Effect], rate: float, size: float
+        self, own: Kind, place: str, site: Effect, effects: list[Effect], rate: float, size: float
     ) -> None:
-        """One step of the filter."""
-        growth, distance, bow = own.growth, 0.0, 0.0
+        """One step of the filter. `site` is the effect of the place."""
+        pair, growth, distance, bow = own.pairs[place], own.growth, 0.0, 0.0
         if growth.wants(own.samples):
             distance, bow = growth.terms(size)
         elif growth.sure_excess or growth.sure_bend:
@@ -167,6 +180,8 @@ class CostModel:
         if distance:
             miss -= growth.excess * distance + growth.bend * bow
             doubt = growth.doubt(distance, bow)
+        if slack := pair.slack:
+            doubt += slack * slack * (own.tied + site.tied)
         for effect in effects:
             miss -= effect.mean
             doubt += effect.variance
@@ -176,6 +191,12 @@ class CostModel:
         counted = surprise * deviation
         if own.samples:
             self._learn_variances(own, pair, counted * counted, doubt)
+            if miss < counted and not pair.samples:
+                # Disbelieved, the best place for a kind might never get a second job. If the time
+                # was a freak, the jobs that it draws there will soon say so.
+                pair.mean, miss = max(miss - counted, -_WIDEST), counted
+            elif miss > counted > 0 and not site.samples:
+                counted = min(miss, 2 * counted)  # Places differ more widely than a normal curve.
         for effect in effects:
             trend = effect.trend = _TREND_FADE * effect.trend + surprise
             if not -_TREND_LIMIT < trend < _TREND_LIMIT:
@@ -187,9 +208,13 @@ class CostModel:
             # The mean is now for the new centre, where only the other doubts limit what is known.
             rest = max(total - growth.doubt(distance, bow), own.variance + own.noise)
             pull = own.variance / rest
-            moved = growth.learn(distance, bow, counted, rest, pull)
+            moved = growth.learn(distance, bow, counted, rest, max(pull, 1 / (own.samples + 1)))
             own.mean = within(own.mean + moved, -_WIDEST, _WIDEST)
             surer = own.variance * (pull - own.variance / total)
+        if slack:
+            left = 1 - self._untie(own, place, site, counted, total)
+            counted, total = left * counted, left * total
+            pair.slack = slack * (1 - pair.variance / total) if slack > _SLIGHT else 0.0
         for effect in effects:
             share = effect.variance / total
             mean = effect.mean + share * counted
@@ -199,7 +224,37 @@ class CostModel:
             if effect is not own:
                 effect.hope()
         own.variance -= surer
+        if slack:
+            site.hope(pair.slack * pair.slack * site.tied)
         growth.follow(own.noise)
+
+    def _untie(self, own: Kind, place: str, site: Effect, miss: float, total: float) -> float:
+        """Give a kind and a place their shares of a miss. Returns the sum of those.
+
+        Each pair moves back, as far as it rests on its own runs. The shares fall as 1/n, so only
+        a few dozen are ever large enough to be worth a visit to the other pairs.
+        """
+        pair, taken = own.pairs[place], 0.0
+        for effect in (own, site):
+            gain = pair.slack * effect.tied / total
+            share, old = gain * pair.slack, effect.mean
+            effect.mean = within(old + gain * miss, -_WIDEST, _WIDEST)
+            effect.tied -= share * effect.tied
+            taken += share
+            for known in self._pairs_of(effect, place) if share > _SLIGHT else (pair,):
+                back = (1 - known.slack) * (effect.mean - old)
+                known.mean = within(known.mean - back, -_WIDEST, _WIDEST)
+                known.hope()
+        return taken
+
+    def _pairs_of(self, effect: Effect, place: str) -> Iterator[Pair]:
+        if isinstance(effect, Kind):
+            yield from effect.pairs.values()
+            return
+        for kind in self.kinds.values():
+            if place in kind.pairs:
+                self.kinds.changed(kind)
+                yield kind.pairs[place]
 
     def _learn_variances(self, own: Kind, pair: Effect, square: float, doubt: float) -> None:
         """A new pair's miss tells how much pairs differ, and a known one's tells the noise.
@@ -215,7 +270,7 @@ class CostModel:
             own.noise *= 1 + step / min(own.samples + 2, _MEMORY)
             own.noise = own.noise if own.noise > _LEAST_NOISE else _LEAST_NOISE
             overall.noise += (own.noise - overall.noise) / min(overall.samples, _MEMORY)
-        else:
+        elif len(self.kinds) > 1:
             overall.spread_samples += 1
             step = excess * overall.spread / expected / min(overall.spread_samples + 1, 16)
             overall.spread = max(overall.spread * (1 + step), _LEAST_SPREAD)

@@ -39,6 +39,10 @@ class Recent(OrderedDict[str, E], Generic[E]):
         self._pages.changed.add(entry.record)
         return entry
 
+    def changed(self, entry: E) -> None:
+        """It is to be stored again, but has not been used."""
+        self._pages.changed.add(entry.record)
+
     def forget(self, name: str) -> None:
         if (entry := self.pop(name, None)) is not None:
             del self._names[entry.record]
