@@ -49,7 +49,9 @@ FEATURES = [
     "timeouts",
 ]
 _STORY_SECONDS = 30
-PATIENCE = 1500  # seconds in which no job starts or ends. The longest rest is 600.
+# Seconds in which no job starts or ends. The longest rest is 600. A job that is stuck behind one
+# that hangs waits for four times its estimate elsewhere, which a liar can raise a hundredfold.
+PATIENCE = 6000
 
 
 def simulate(seed, only=None, tell=None):
