@@ -120,7 +120,8 @@ def main() -> None:
                 judged.append((name, figures))
     for name, (error, _, held) in judged:
         targets.at_most(f"{name}, median error", error, 0.15)
-        targets.at_most(f"{name}, the range's distance from four in five", abs(held - 0.8), 0.1)
+        distance = round(abs(held - 0.8), 9)  # As floats, 0.8 - 0.7 is above 0.1.
+        targets.at_most(f"{name}, the range's distance from four in five", distance, 0.1)
     targets.exit()
 
 

@@ -145,7 +145,7 @@ class CostModel:
             # A kind from format 2 has samples already, and its mean is that of its usual job.
             own.growth.centre = own.growth.knee = log2(own.size if own.samples else least)
 
-        rate = max(seconds, LEAST_SECONDS) * speed / size
+        rate = (seconds if seconds > LEAST_SECONDS else LEAST_SECONDS) * speed / size
         self._share_miss(own, place, site, effects, rate, least)
         own.factor = exp2(own.mean) * _mean_of(own.noise)
         memory = own.samples if own.samples < _MEMORY else _MEMORY
@@ -207,8 +207,8 @@ class CostModel:
         if distance:
             # The mean is now for the new centre, where only the other doubts limit what is known.
             rest = max(total - growth.doubt(distance, bow), own.variance + own.noise)
-            pull = own.variance / rest
-            moved = growth.learn(distance, bow, counted, rest, max(pull, 1 / (own.samples + 1)))
+            pull, even = own.variance / rest, 1 / (own.samples + 1)
+            moved = growth.learn(distance, bow, counted, rest, pull if pull > even else even)
             own.mean = within(own.mean + moved, -_WIDEST, _WIDEST)
             surer = own.variance * (pull - own.variance / total)
         if slack:
@@ -262,14 +262,14 @@ class CostModel:
         Each variance moves by its share of what was expected, so it learns little from a miss
         that something else can explain.
         """
-        overall, expected = self.overall, doubt + own.noise
-        overall.misses += (square - overall.misses) / min(overall.samples, 4 * _MEMORY)
+        overall, expected, seen = self.overall, doubt + own.noise, self.overall.samples
+        overall.misses += (square - overall.misses) / (seen if seen < 4 * _MEMORY else 4 * _MEMORY)
         excess = square / expected - 1
         if pair.samples:
             step = excess * own.noise / expected
-            own.noise *= 1 + step / min(own.samples + 2, _MEMORY)
+            own.noise *= 1 + step / (own.samples + 2 if own.samples + 2 < _MEMORY else _MEMORY)
             own.noise = own.noise if own.noise > _LEAST_NOISE else _LEAST_NOISE
-            overall.noise += (own.noise - overall.noise) / min(overall.samples, _MEMORY)
+            overall.noise += (own.noise - overall.noise) / (seen if seen < _MEMORY else _MEMORY)
         elif len(self.kinds) > 1:
             overall.spread_samples += 1
             step = excess * overall.spread / expected / min(overall.spread_samples + 1, 16)
