@@ -22,6 +22,7 @@ _GONE = (psutil.Error, OSError)  # The process has ended, or is another user's.
 _FRESH_SECONDS = 10.0  # We trust that no id is given to a second process within this time.
 _ROUNDS = 3
 _KILL_SECONDS = 0.5
+_NAP_SECONDS = 0.05  # of the guard, so that brief commands do not each wake it twice
 _BRIEF_SECONDS, _FEW_IDS = 0.1, 64
 
 
@@ -148,11 +149,14 @@ def _guard() -> None:
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     families = set()
-    for line in sys.stdin:
-        if line[0] == "+":
-            families.add(line[1:])
-        else:
-            families.discard(line[1:])
+    # Each line is written whole, and one read empties the pipe.
+    while lines := os.read(sys.stdin.fileno(), 1 << 20):
+        for line in lines.decode().splitlines():
+            if line[0] == "+":
+                families.add(line[1:])
+            else:
+                families.discard(line[1:])
+        time.sleep(_NAP_SECONDS)
     census = Census()
     for leader, mark in map(str.split, families):
         Family(int(leader), mark, census).kill()
