@@ -2,8 +2,8 @@
 
     python -m bench.queues.operating
 
-It needs a broker, and deletes its topics afterwards. In "look", the waiting jobs are real, and the
-ended jobs' statuses are written straight to the status topic, as the monitor would write them.
+In "look", the waiting jobs are real, and the ended jobs' statuses are written straight to the
+status topic, as the monitor would write them. It deletes its topics afterwards.
 """
 
 import asyncio
@@ -12,13 +12,12 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import msgspec
 
@@ -27,8 +26,9 @@ from glbstream.agents import Client
 from glbstream.agents.log.notes import StatusPage
 from glbstream.status import AttemptStatus
 from tests.broker import Child
-from tests.kafka.deployment import Deployment, loads, wait_for
+from tests.kafka.deployment import loads, wait_for
 
+from ..machines import rig
 from ..report import Options
 from ..rig import BenchError
 
@@ -36,9 +36,9 @@ _FAR = 10**9  # the made-up jobs' offsets, which no real job has
 
 
 @contextlib.contextmanager
-def deployed(broker: str) -> Iterator[Any]:
-    with tempfile.TemporaryDirectory() as folder, Deployment(broker, Path(folder)) as own:
-        os.environ["XDG_CACHE_HOME"] = str(Path(folder) / "cache")
+def deployed(broker: str | None) -> Iterator[Any]:
+    with rig.deployed(broker) as own, mock.patch.dict(os.environ):
+        os.environ["XDG_CACHE_HOME"] = str(own.directory / "cache")
         own.configure({"*": {"load": "queue"}}, partitions=1)
         try:
             own.worker(role="all").ready()
@@ -210,7 +210,7 @@ def follow(own: Any) -> None:
 
 def main() -> None:
     options = Options("bench.queues.operating", __doc__)
-    options.add_argument("--broker", default=os.environ.get("GLB_TEST_BROKER", "localhost:9092"))
+    options.add_argument("--broker", help="Use this broker. Default: start one.")
     options.number("--jobs", 100_000, "that wait, with ten times as many ended")
     options.some_of("--parts", ["look", "act", "follow"])
     given = options.parse_args()
