@@ -64,16 +64,12 @@ def test_a_kind_is_not_judged_by_the_machine_that_it_happened_to_start_on():
     assert model.seconds("k", 1, "s") == pytest.approx(4, rel=0.1)
 
 
-def test_a_far_quicker_new_pair_is_believed_until_it_proves_a_freak():
-    model = feed(CostModel(), 600)
-    for _ in range(20):
-        model.learn("x", 10, "new", true_seconds("x", 10, "a"))
-    usual = true_seconds("y", 10, "a")
-    model.learn("y", 10, "new", usual / 1000)
-    assert model.seconds("y", 10, "new") < usual / 300
-    for _ in range(8):
-        model.learn("y", 10, "new", usual)
-    assert model.seconds("y", 10, "new") == pytest.approx(usual, rel=0.5)
+def test_a_first_job_that_ends_at_once_is_only_one_wild_time():
+    model, rng = CostModel(), random.Random(0)
+    for machine in "ab" * 50:
+        model.learn("k", 1, machine, rng.lognormvariate(0, 2))
+    model.learn("k", 1, "new", 0)
+    assert model.seconds("k", 1, "new") > model.seconds("k", 1, "a") / 30
 
 
 @pytest.mark.parametrize("changed", ["a", "y"])

@@ -9,8 +9,7 @@ Kalman filter, whose only covariances are those of a pair with its kind and its 
 
     for each measured time:
         miss = its logarithm, less the sum of the effects' means
-        count it as at most 3 standard deviations, so that one wild time does little,
-            unless it shows that a new pair is far quicker
+        count it as at most 3 standard deviations, so that one wild time does little
         give each effect a share of the miss, in proportion to its variance, and lower that
         if an effect's misses keep to one side, it has changed: raise its variance first
         as a young kind or place moves, move its pairs back, since their sums were measured
@@ -191,11 +190,7 @@ class CostModel:
         counted = surprise * deviation
         if own.samples:
             self._learn_variances(own, pair, counted * counted, doubt)
-            if miss < counted and not pair.samples:
-                # Disbelieved, the best place for a kind might never get a second job. If the time
-                # was a freak, the jobs that it draws there will soon say so.
-                pair.mean, miss = max(miss - counted, -_WIDEST), counted
-            elif miss > counted > 0 and not site.samples:
+            if miss > counted > 0 and not site.samples:
                 counted = min(miss, 2 * counted)  # Places differ more widely than a normal curve.
         for effect in effects:
             trend = effect.trend = _TREND_FADE * effect.trend + surprise
