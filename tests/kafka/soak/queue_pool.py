@@ -56,7 +56,7 @@ class QueueSoak(Workers):
         self._producer = steady_producer(deployment)
         self._lock, self._names = threading.Lock(), 0
         self._ended, self._read = set(), 0
-        self._in_hand = set()  # each job and process that a machine's own fault may cost a run
+        self._suffered = []  # each machine that met a fault, with the jobs that were about then
         self._sufferer = self._paused_machine = None
         self._stopped_trees = set()
 
@@ -151,13 +151,7 @@ class QueueSoak(Workers):
             machine.send_signal(signal.SIGCONT)
             self.serving.append(machine)
         if self._sufferer:
-            # Also what it was handed before the pool knew. A paused one finds that when it wakes.
-            self._in_hand |= {
-                (assignment["id"], self._sufferer.tag)
-                for assignment in self.machines.published("assignments")
-                if assignment["machine"] == self._sufferer.name
-                and assignment["id"] not in self._ended_before
-            }
+            self._suffered.append((self._sufferer, self.jobs.copy().keys() - self._ended_before))
         self._sufferer = self._paused_machine = None
         super().mend()
         while len(self.serving) < 3:
@@ -170,26 +164,41 @@ class QueueSoak(Workers):
         for run in self.machines.runs():
             runs[run.id].append(run.process)
         assert runs.keys() == {id for id in results if self._statuses[id] != "cancelled"}
+        in_hand = self._in_hand(runs.keys())
         interrupted = {e["id"] for e in self.machines.published("jobs") if e.get("interrupted")}
         assert interrupted or len(self._stopped_trees) < 5, "No stop has hit a running command."
-        excused = self._in_hand | set(itertools.product(interrupted, self._stopped_trees))
+        excused = in_hand | set(itertools.product(interrupted, self._stopped_trees))
         for id, processes in runs.items():
             assert results[id].get("result", processes[0]) in processes
             undisturbed = [own for own in processes if (id, own) not in excused]
             assert len(undisturbed) <= 1, f"{id} ran on {processes}."
             self.repeats += len(processes) - 1
         spent = {id for id, result in results.items() if result["attempts"] > 1}
-        spent -= {id for id, _ in self._in_hand}
+        spent -= {id for id, _ in in_hand}
         assert not spent, f"These spent an attempt, though no machine failed them: {sorted(spent)}"
         seqs = [assignment["seq"] for assignment in self.machines.published("assignments")]
         assert seqs == list(range(len(seqs)))
         spans = (self.deployment.directory / "spans").read_text()
-        mixed = mixed_jobs.check(spans, self.jobs, results, self._in_hand)
+        mixed = mixed_jobs.check(spans, self.jobs, results, in_hand)
         return (
             f"{len(results):,} jobs: each had one result, and the {self.repeats} runs that were "
             "repeated were in hand at their machine's own fault or stop. Planned stops "
             f"interrupted {len(interrupted)} jobs, and spent no attempt. {mixed}"
         )
+
+    def _in_hand(self, ran):
+        """Each job and process that a machine's own fault may have cost a run.
+
+        That includes what it was handed before the pool knew. Our reader of the assignments may be
+        behind, as after the broker has moved.
+        """
+
+        def handed():
+            pairs = {(own["id"], own["machine"]) for own in self.machines.published("assignments")}
+            return ran <= {id for id, _ in pairs} and pairs
+
+        pairs = wait_for(handed, "the assignments")
+        return {(id, m.tag) for m, ids in self._suffered for id in ids if (id, m.name) in pairs}
 
     def _give_work_to(self, worker):
         home = self.deployment.home("default")
