@@ -170,3 +170,14 @@ def test_a_clock_that_is_ahead_does_not_make_a_true_report_look_too_short(second
         rig.advance(seconds)
         rig.done(assignment, seconds=0.003, skew=1.5)
     assert bool(rig.view.warnings()) == is_doubted
+
+
+def test_a_long_job_whose_order_was_held_up_by_lag_is_believed():
+    rig = on_kafka(machines=["a"], machine_timeout=0)
+    rig.send("tick")
+    rig.send(id="j")
+    for second in range(150):  # The order goes out after 130 s, and the job takes 20.
+        rig.now += 1
+        rig.send("tick", seen=1 if second < 130 else rig.offset)
+    rig.send("done", id="j", seconds=20)
+    assert rig.view.warnings() == []

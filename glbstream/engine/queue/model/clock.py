@@ -36,7 +36,7 @@ class QueueClock(Struct):
     seen: int = 0  # The events before this offset are covered.
     lag: float = 0.0  # about how far behind the dispatcher has lately been
     was_idle: bool = True  # whether no tick was wanted at some point since the last
-    skipped_at: float = -1.0  # when it last left some time out
+    skipped_at: float = -1.0  # when it last left some time out, or was far behind
     grace: float = 0.0  # Until then, deadlines are put off.
 
     def believe(self, time: float) -> None:
@@ -60,6 +60,8 @@ class QueueClock(Struct):
         seen = offset if seen is None else min(seen, offset)
         # The records that it had not seen, at the rate at which records have lately come.
         behind = (offset - seen) * step / max(offset - self.tick_offset, 1)
+        if behind > LONGEST_STEP:  # A long job may outlast the memory of it in `lag`.
+            self.skipped_at = self.now
         self.lag = max(behind, self.lag * (1 - step / (2 * LONGEST_STEP)))
         self.tick_stamp, self.tick_offset, self.seen = stamp, offset, max(self.seen, seen)
         self.was_idle = False
